@@ -1,0 +1,160 @@
+//! What a runtime runs its threads on, how its settings are checked, and the default runtime.
+
+use crate::interrupt::{Masked, preempt};
+use crate::machine::{local::local, overflow, platform::Platform, signal, tick::Clock};
+use crate::sched::scheduler::{Scheduler, Settings};
+use crate::sched::{self, launch, stacks};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, Once, OnceLock, PoisonError};
+use std::{env, io, ptr, time::Duration};
+
+const CPUS: RangeInclusive<usize> = 1..=1024;
+/// Below the shortest, a worker would do little but take ticks.
+const SLICE: RangeInclusive<Duration> = Duration::from_micros(10)..=Duration::from_secs(60);
+/// One tick of a kernel at its common 250 Hz, or two at 1,000 Hz.
+const DEFAULT_SLICE: Duration = Duration::from_millis(2);
+/// No kernel's CPU-time timers are finer than this.
+const FINEST_CPU_SLICE: Duration = Duration::from_millis(1);
+const DEFAULT_SPARES: usize = 10_000;
+/// As in std.
+const DEFAULT_STACK: usize = 2 << 20;
+
+/// This process is the child of a `fork`, and has none of its parent's workers.
+static FORKED: AtomicBool = AtomicBool::new(false);
+
+/// Settings as the program gave them.
+#[derive(Clone, Debug, Default)]
+pub struct Wishes {
+    pub cpus: Option<usize>,
+    pub slice: Option<Duration>,
+    pub clock: Option<Clock>,
+    pub max_spares: Option<usize>,
+    pub stack_size: Option<usize>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Engine {
+    Green(&'static Scheduler),
+    /// Each thread gets an OS thread.
+    Os {
+        stack_class: u8,
+    },
+}
+
+impl Engine {
+    pub fn start(wishes: &Wishes) -> io::Result<Self> {
+        let settings = wishes.settle()?;
+        let os = Self::Os { stack_class: settings.stack_class };
+        if FORKED.load(Relaxed) {
+            return Ok(os);
+        }
+        let Some(platform) = Platform::detect()? else { return Ok(os) };
+        static HOOKS: Once = Once::new();
+        HOOKS.call_once(|| install_hooks(platform));
+        launch::launch(settings).map(Self::Green)
+    }
+
+    /// The engine of the calling green thread, or else the default runtime's.
+    #[inline]
+    pub fn of_caller() -> io::Result<Self> {
+        sched::current_scheduler().map_or_else(Self::default_runtime, |scheduler| Ok(Self::Green(scheduler)))
+    }
+
+    /// Starts on first use, and is never dropped. A failure to start is not remembered.
+    pub fn default_runtime() -> io::Result<Self> {
+        static DEFAULT: OnceLock<Engine> = OnceLock::new();
+        static STARTING: Mutex<()> = Mutex::new(());
+        if FORKED.load(Relaxed) {
+            return Self::start(&Wishes::default());
+        }
+        if let Some(&engine) = DEFAULT.get() {
+            return Ok(engine);
+        }
+        let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+        let engine = DEFAULT.get().copied().map_or_else(|| Self::start(&Wishes::default()), Ok)?;
+        Ok(*DEFAULT.get_or_init(|| engine))
+    }
+
+    /// This engine, unless a `fork` has left its workers behind.
+    pub fn surviving(self) -> Self {
+        match self {
+            Self::Green(scheduler) if FORKED.load(Relaxed) => {
+                Self::Os { stack_class: scheduler.stack_class.load(Relaxed) }
+            }
+            engine => engine,
+        }
+    }
+}
+
+/// Takes over what the process has only one of.
+fn install_hooks(platform: &Platform) {
+    /// The child has one kernel thread and no timers. If that was a green thread, it is an OS thread from now on.
+    extern "C" fn in_child_of_fork() {
+        // ORDERING: Relaxed, as there is no other thread yet.
+        FORKED.store(true, Relaxed);
+        crate::routing::disable();
+        let masked = Masked::new();
+        masked.local().host.set(ptr::null());
+        masked.local().stack.set(ptr::null());
+    }
+    preempt::install();
+    // SAFETY: a thread holds a reference to its own record.
+    overflow::install(|lend| lend(local().is_green().then(|| unsafe { sched::current().name() }).flatten()));
+    platform.glibc.wrap_setxid();
+    crate::routing::enable();
+    // SAFETY: the handler only stores to the caller's own words and to flags.
+    unsafe { libc::pthread_atfork(None, None, Some(in_child_of_fork)) };
+}
+
+fn invalid(message: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, message)
+}
+
+/// Reads a variable that holds a whole number in `range`.
+fn variable(name: &str, unit: &str, range: RangeInclusive<u128>) -> io::Result<Option<u64>> {
+    let Some(text) = env::var_os(name) else { return Ok(None) };
+    let (least, most) = range.into_inner();
+    let number = text.to_str().and_then(|text| text.parse::<u64>().ok());
+    number.filter(|&number| (least..=most).contains(&number.into())).map(Some).ok_or_else(|| {
+        invalid(format!("{name} is {text:?}; set it to a whole number of {unit} from {least} to {most}, or unset it"))
+    })
+}
+
+impl Wishes {
+    /// Fills the gaps from the environment and the defaults, and checks the result.
+    fn settle(&self) -> io::Result<Settings> {
+        let (fewest, most) = CPUS.into_inner();
+        let cpus = match self.cpus {
+            Some(cpus) if CPUS.contains(&cpus) => cpus,
+            Some(cpus) => {
+                return Err(invalid(format!(
+                    "a runtime cannot have {cpus} CPUs; give cpus a number from {fewest} to {most}"
+                )));
+            }
+            None => match variable("SETPARK_CPUS", "CPUs", fewest as u128..=most as u128)? {
+                Some(cpus) => cpus as usize,
+                None => std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(most)),
+            },
+        };
+        let (shortest, longest) = SLICE.into_inner();
+        let slice = match self.slice {
+            Some(slice) if SLICE.contains(&slice) => slice,
+            Some(slice) => {
+                let message =
+                    format!("a time slice of {slice:?} cannot work; give time_slice from {shortest:?} to {longest:?}");
+                return Err(invalid(message));
+            }
+            None => variable("SETPARK_SLICE_US", "microseconds", shortest.as_micros()..=longest.as_micros())?
+                .map_or(DEFAULT_SLICE, Duration::from_micros),
+        };
+        Ok(Settings {
+            cpus,
+            slice,
+            clock: self.clock.unwrap_or(if slice < FINEST_CPU_SLICE { Clock::Wall } else { Clock::Cpu }),
+            max_spares: self.max_spares.unwrap_or(DEFAULT_SPARES),
+            stack_class: stacks::class_of(self.stack_size.unwrap_or(DEFAULT_STACK))?,
+            blocked_signals: signal::blocked(),
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! The code that a tick must not interrupt: libc, the loader, the vDSO, the unwinder and a shared `malloc`.
+//!
+//! Inside it a thread may be using the malloc cache that its worker lends it, or hold a lock that the runtime needs
+//! to make a spare worker.
+
+use super::{arch::SignalFrame, glibc::symbol};
+use std::ffi::{c_int, c_void};
+use std::{mem::MaybeUninit, ops::Range, ptr, slice};
+
+/// The vDSO's clock functions nest no deeper than this, in no more bytes of stack than this.
+const VDSO_FRAMES: usize = 3;
+const VDSO_STACK: usize = 256;
+
+pub struct ForeignCode {
+    objects: Vec<Range<usize>>,
+    vdso: Range<usize>,
+    /// libc's `clock_gettime`. It holds no lock and no lent state, and many loops spend nearly all their time there.
+    clock: Range<usize>,
+}
+
+impl ForeignCode {
+    pub fn find() -> Self {
+        let names = [c"gnu_get_libc_version", c"_dl_allocate_tls", c"_Unwind_RaiseException", c"malloc"];
+        let ours = object_at(Self::find as fn() -> Self as usize);
+        let objects = names.into_iter().filter_map(symbol).map(object_at).filter(|object| *object != ours).collect();
+        // SAFETY: `getauxval` accepts any key.
+        let vdso = object_at(unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) } as usize);
+        Self { objects, vdso, clock: symbol(c"__clock_gettime").map_or(0..0, function_at) }
+    }
+
+    /// Whether the signal landed where its thread must keep the CPU. Signal-safe.
+    pub fn was_interrupted(&self, frame: &SignalFrame) -> bool {
+        let counter = frame.program_counter();
+        if self.vdso.contains(&counter) {
+            return !self.called_for_the_clock(frame);
+        }
+        self.objects.iter().any(|object| object.contains(&counter)) && !self.clock.contains(&counter)
+    }
+
+    /// Follows the vDSO's frame pointers out to its caller. libc also calls it in the middle of `getrandom`.
+    fn called_for_the_clock(&self, frame: &SignalFrame) -> bool {
+        let (near, mut link) = (frame.stack_pointer()..frame.stack_pointer() + VDSO_STACK, frame.frame_pointer());
+        for _ in 0..VDSO_FRAMES {
+            if !near.contains(&link) || !link.is_multiple_of(8) {
+                break;
+            }
+            // SAFETY: the words are just above a green thread's stack pointer, where its callers and block lie.
+            let [outer, return_address] = unsafe { (link as *const [usize; 2]).read_volatile() };
+            if !self.vdso.contains(&return_address) {
+                return self.clock.contains(&return_address);
+            }
+            link = outer;
+        }
+        false
+    }
+}
+
+/// The addresses of the loaded object that holds `address`, or none.
+fn object_at(address: usize) -> Range<usize> {
+    unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid object with that many headers, and `search` is the pair below.
+        let (base, headers, (address, found)) = unsafe {
+            let headers = slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
+            ((*object).dlpi_addr, headers, &mut *search.cast::<(usize, Range<usize>)>())
+        };
+        let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
+        let start = loaded().map(|header| base.wrapping_add(header.p_vaddr)).min().unwrap_or(0);
+        let end = loaded().map(|header| base.wrapping_add(header.p_vaddr + header.p_memsz)).max().unwrap_or(0);
+        let span = start as usize..end as usize;
+        let hit = span.contains(address);
+        if hit {
+            *found = span;
+        }
+        hit.into()
+    }
+    let mut search = (address, 0..0usize);
+    // SAFETY: `visit` expects this argument.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
+    search.1
+}
+
+/// The addresses of the exported function that starts at `start`, or none.
+fn function_at(start: usize) -> Range<usize> {
+    const RTLD_DL_SYMENT: c_int = 1;
+    let (mut info, mut entry) = (MaybeUninit::uninit(), ptr::null_mut::<c_void>());
+    // SAFETY: both out-pointers are writable, and the entry is null or in the object's symbol table.
+    unsafe {
+        libc::dladdr1(start as *const c_void, info.as_mut_ptr(), &mut entry, RTLD_DL_SYMENT);
+        start..start + entry.cast::<libc::Elf64_Sym>().as_ref().map_or(0, |entry| entry.st_size as usize)
+    }
+}

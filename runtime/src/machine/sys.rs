@@ -1,0 +1,89 @@
+//! The runtime's own system calls. All are signal-safe, leave `errno` alone and bypass routing.
+
+use super::arch::syscall;
+use super::clock::{Moment, timespec};
+use std::sync::atomic::AtomicU32;
+use std::{ffi::c_long, fmt, io, ptr, time::Duration};
+
+/// Turns a raw result into an error without allocating.
+pub fn check(result: c_long) -> io::Result<usize> {
+    if (-4095..0).contains(&result) { Err(io::Error::from_raw_os_error(-result as i32)) } else { Ok(result as usize) }
+}
+
+/// Sleeps in the kernel while `word` holds `expected`. It may return early. False means that the deadline passed.
+pub fn futex_wait(word: &AtomicU32, expected: u32, deadline: Moment) -> bool {
+    let time = timespec(Duration::from_nanos(deadline.0));
+    let time = if deadline == Moment::NEVER { ptr::null() } else { &raw const time };
+    let operation = (libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let arguments = [word.as_ptr() as usize, operation, expected as usize, time as usize, 0, u32::MAX as usize];
+    // SAFETY: the word and the time outlive the call.
+    unsafe { syscall(libc::SYS_futex, arguments) != -c_long::from(libc::ETIMEDOUT) }
+}
+
+/// Wakes every sleeper on `word`, which may have been freed: any futex user must bear a stray wake.
+pub fn futex_wake(word: *const AtomicU32) {
+    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: a private wake uses the address only as a key.
+    unsafe { syscall(libc::SYS_futex, [word as usize, operation, i32::MAX as usize]) };
+}
+
+/// Offers this core to another kernel thread.
+pub fn yield_core() {
+    // SAFETY: the call takes no arguments.
+    unsafe { syscall(libc::SYS_sched_yield, []) };
+}
+
+/// Sleeps for as short a time as the kernel will: about 50 µs.
+pub fn doze() {
+    let time = timespec(Duration::from_micros(1));
+    // SAFETY: `time` outlives the call, and the remainder may be null.
+    unsafe { syscall(libc::SYS_nanosleep, [&raw const time as usize, 0]) };
+}
+
+/// The calling kernel thread's id.
+pub fn kernel_tid() -> i32 {
+    // SAFETY: the call takes no arguments.
+    unsafe { syscall(libc::SYS_gettid, []) as i32 }
+}
+
+/// Maps zeroed memory that costs nothing until it is touched.
+pub fn map(length: usize) -> io::Result<usize> {
+    let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    let kind = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK) as usize;
+    // SAFETY: a new mapping, at an address that the kernel picks, disturbs nothing.
+    check(unsafe { syscall(libc::SYS_mmap, [0, length, access, kind, usize::MAX, 0]) })
+}
+
+/// # Safety
+/// The range came from `map`, and nothing uses it any more.
+pub unsafe fn unmap(start: usize, length: usize) {
+    // SAFETY: as the caller promised.
+    unsafe { syscall(libc::SYS_munmap, [start, length]) };
+}
+
+/// # Safety
+/// The range came from `map`, and nothing needs any contents that the advice discards.
+pub unsafe fn advise(start: usize, length: usize, advice: i32) -> io::Result<()> {
+    // SAFETY: as the caller promised.
+    check(unsafe { syscall(libc::SYS_madvise, [start, length, advice as usize]) }).map(drop)
+}
+
+/// Writes one line to stderr, with no lock and no allocation.
+pub fn warn(message: fmt::Arguments<'_>) {
+    use io::Write;
+    let mut buffer = [0; 1024];
+    let mut cursor = io::Cursor::new(&mut buffer[..1023]);
+    // A message that is too long is cut short.
+    let _ = cursor.write_fmt(message);
+    let length = cursor.position() as usize;
+    buffer[length] = b'\n';
+    // SAFETY: the buffer holds that many bytes.
+    unsafe { syscall(libc::SYS_write, [2, buffer.as_ptr() as usize, length + 1]) };
+}
+
+/// Aborts over a broken rule of the runtime.
+#[cold]
+pub fn fatal(rule: &str) -> ! {
+    warn(format_args!("setpark: fatal: {rule}"));
+    std::process::abort()
+}

@@ -1,0 +1,105 @@
+//! The timers that interrupt a worker.
+//!
+//! Every worker has a timer on its own CPU-time clock. That clock stands still while the worker blocks or idles, so
+//! the tick never wakes it from a system call. A runtime on the wall clock adds a second timer, which pauses as soon
+//! as it finds the worker blocked; the first then covers the thread until the next slice.
+//!
+//! Rejected: retrying a deferred CPU-time tick on the wall clock. It would be sooner, but a thread that went on to
+//! call `poll` would see `EINTR`.
+
+use super::arch::syscall;
+use super::clock::timespec;
+use super::sys;
+use std::{ffi::c_int, io, mem, time::Duration};
+
+/// The signal of the tick. Its default action is to do nothing, and debuggers pass it on in silence.
+pub const SIGNAL: c_int = libc::SIGURG;
+
+/// Our timers carry this value, which tells their signals from the program's.
+const MARK: usize = u64::from_be_bytes(*b"\0setpark") as usize;
+
+/// How soon a deferred tick comes again. The kernel rounds this up to its own tick on the CPU-time clock.
+const RETRY: Duration = Duration::from_micros(50);
+
+/// The clock that measures a time slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Clock {
+    /// The time that a CPU spends computing. It never interrupts a blocking system call, but is only as fine as the
+    /// kernel's own tick: 1 to 10 ms.
+    Cpu,
+    /// Real time, for slices down to 10 µs. A system call that cannot restart, such as `poll`, may fail with `EINTR`.
+    Wall,
+}
+
+/// Whether one of our timers sent this signal.
+pub fn is_ours(info: &libc::siginfo_t) -> bool {
+    // SAFETY: a timer's signal carries a value.
+    info.si_code == libc::SI_TIMER && unsafe { info.si_value() }.sival_ptr as usize == MARK
+}
+
+/// A POSIX timer that signals the kernel thread that made it.
+struct Timer(c_int);
+
+impl Timer {
+    fn new(clock: libc::clockid_t) -> io::Result<Self> {
+        // SAFETY: all zeroes is a valid event.
+        let mut event: libc::sigevent = unsafe { mem::zeroed() };
+        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, SIGNAL);
+        (event.sigev_notify_thread_id, event.sigev_value.sival_ptr) = (sys::kernel_tid(), MARK as *mut _);
+        let mut id: c_int = 0;
+        let arguments = [clock as usize, &raw const event as usize, &raw mut id as usize];
+        // SAFETY: the event and the id outlive the call.
+        sys::check(unsafe { syscall(libc::SYS_timer_create, arguments) }).map(|_| Self(id))
+    }
+
+    /// Fires after `first`, then every `period`. A zero `first` stops it.
+    fn set(&self, first: Duration, period: Duration) {
+        let times = libc::itimerspec { it_value: timespec(first), it_interval: timespec(period) };
+        // SAFETY: the timer is ours, and `times` outlives the call.
+        unsafe { syscall(libc::SYS_timer_settime, [self.0 as usize, 0, &raw const times as usize, 0]) };
+    }
+}
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        // SAFETY: the timer is ours.
+        unsafe { syscall(libc::SYS_timer_delete, [self.0 as usize]) };
+    }
+}
+
+/// One worker's timers. Every method is signal-safe.
+pub struct Ticker {
+    cpu: Timer,
+    wall: Option<Timer>,
+    slice: Duration,
+}
+
+impl Ticker {
+    /// Starts the CPU-time tick for the calling kernel thread. The wall clock waits for `begin_slice`.
+    pub fn new(clock: Clock, slice: Duration) -> io::Result<Self> {
+        let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID)?;
+        let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC)).transpose()?;
+        cpu.set(slice, slice);
+        Ok(Self { cpu, wall, slice })
+    }
+
+    /// Starts the wall clock's slice afresh. A tick may cost more than a short slice, which must not eat the next.
+    pub fn begin_slice(&self) {
+        if let Some(wall) = &self.wall {
+            wall.set(self.slice, self.slice);
+        }
+    }
+
+    /// Stops the wall clock until the next `begin_slice`.
+    pub fn pause(&self) {
+        if let Some(wall) = &self.wall {
+            wall.set(Duration::ZERO, Duration::ZERO);
+        }
+    }
+
+    /// Brings the next tick forward, because this one could not be taken.
+    pub fn retry(&self) {
+        self.wall.as_ref().unwrap_or(&self.cpu).set(RETRY.min(self.slice), self.slice);
+    }
+}

@@ -1,0 +1,50 @@
+//! A futex for green threads: wait queues, chosen by the word's address.
+//!
+//! Invariant: a waiter compares the word and queues under one hold of its bucket's guard, and a waker takes that guard
+//! after changing the word. So either the waiter sees the change or the waker sees the waiter, as in the kernel.
+
+use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::machine::clock::Moment;
+use crate::wait_queue::{Ticket, WaitQueue};
+use std::ptr;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Woken,
+    /// The word did not hold the expected value.
+    Changed,
+    TimedOut,
+}
+
+/// `N` is a power of two.
+pub struct Futexes<const N: usize>(pub [WaitQueue; N]);
+
+impl<const N: usize> Futexes<N> {
+    fn bucket(&self, address: usize) -> &WaitQueue {
+        // Fibonacci hashing: words on different stacks share their low bits.
+        &self.0[(address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) % N]
+    }
+
+    /// Parks the caller if `word` holds `expected`.
+    pub fn wait(&self, word: &AtomicU32, expected: u32, deadline: Moment) -> Outcome {
+        let address = ptr::from_ref(word).addr();
+        let bucket = self.bucket(address).lock();
+        // ORDERING: Relaxed. The guard orders this with any waker, and a futex promises no more.
+        if word.load(Relaxed) != expected {
+            return Outcome::Changed;
+        }
+        bucket
+            .wait_as(Ticket { tag: address, front: false, deadline }, || ())
+            .map_or(Outcome::TimedOut, |_| Outcome::Woken)
+    }
+
+    /// Wakes up to `most` threads that wait on `address`, and says how many.
+    pub fn wake(&self, address: usize, most: usize) -> usize {
+        self.bucket(address).lock().wake_where(most, 0, |waiter| waiter.tag() == address)
+    }
+
+    /// Wakes every waiter on every word. Each looks at its word again, as after any stray wake.
+    pub fn wake_everyone(&self) {
+        self.0.iter().for_each(|bucket| _ = bucket.lock().wake_all());
+    }
+}

@@ -1,0 +1,18 @@
+//! Routing: serving the libc calls that other code waits through, so that it parks a thread and not a worker.
+//!
+//! std, parking_lot and crossbeam wait through `syscall(SYS_futex, ..)`, spin through `sched_yield` and sleep through
+//! `nanosleep` or `clock_nanosleep`. We define those four symbols. An unmasked green caller parks or yields; any other
+//! goes to the kernel, as it would have. Without the `routing` feature spare workers keep such code correct.
+
+#[cfg(any(feature = "routing", loom))]
+pub(crate) mod futex;
+#[cfg(all(feature = "routing", not(loom)))]
+mod symbols;
+
+#[cfg(all(feature = "routing", not(loom)))]
+pub use symbols::{disable, enable};
+
+#[cfg(not(feature = "routing"))]
+pub fn enable() {}
+#[cfg(not(feature = "routing"))]
+pub fn disable() {}

@@ -1,0 +1,187 @@
+//! The libc functions that we stand in for.
+
+use super::futex::{Futexes, Outcome};
+use crate::interrupt::{self, Masked};
+use crate::machine::{arch, clock::Moment, glibc::symbol_after_ours, host::Host, local::local, sys};
+use crate::sched::{self, launch, wait::Wait};
+use crate::wait_queue::WaitQueue;
+use libc::{c_int, c_long, clockid_t, timespec};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::{mem::transmute, time::Duration};
+
+/// With a million threads on as many words, a wake passes about 30 others. Only touched pages are resident.
+const BUCKETS: usize = 1 << 15;
+static FUTEXES: Futexes<BUCKETS> = Futexes([const { WaitQueue::new(()) }; BUCKETS]);
+
+/// Whether a green thread may be waiting in `FUTEXES`.
+static ENABLED: AtomicBool = AtomicBool::new(false);
+/// libc's `clock_nanosleep`, which unlike the bare call is a point of `pthread_cancel`. Zero until it is looked up.
+static LIBC_SLEEP: AtomicUsize = AtomicUsize::new(0);
+
+/// Call it before the first green thread runs.
+pub fn enable() {
+    LIBC_SLEEP.store(symbol_after_ours(c"clock_nanosleep").unwrap_or(0), Relaxed);
+    launch::CHORE.get_or_init(|| || FUTEXES.wake_everyone());
+    ENABLED.store(true, SeqCst);
+}
+
+/// For the child of a `fork`, where a bucket's guard may be held by a thread that is gone.
+pub fn disable() {
+    ENABLED.store(false, SeqCst);
+}
+
+/// Whether the caller is a green thread that can give up its CPU here.
+#[inline]
+fn may_park() -> bool {
+    if !local().is_green() || interrupt::is_disabled() {
+        return false;
+    }
+    let masked = Masked::new();
+    Host::of(masked.local()).is_some_and(|host| !host.on_alternate_stack(&raw const masked as usize))
+}
+
+/// As `may_park`, for calls that signal handlers are allowed to make. A handler may have interrupted malloc.
+fn may_park_for_certain() -> bool {
+    may_park() && {
+        let masked = Masked::new();
+        Host::of(masked.local()).is_some_and(|host| !host.caller_in_handler())
+    }
+}
+
+/// Turns the kernel's form of result into libc's.
+fn with_errno(result: c_long) -> c_long {
+    if sys::check(result).is_ok() {
+        return result;
+    }
+    // SAFETY: `errno` is the caller's own.
+    unsafe { *libc::__errno_location() = -result as c_int };
+    -1
+}
+
+/// The time that `time` gives, unless the kernel would refuse it.
+fn duration(time: &timespec) -> Option<Duration> {
+    let nanos = u32::try_from(time.tv_nsec).ok().filter(|&nanos| nanos < 1_000_000_000)?;
+    Some(Duration::new(time.tv_sec.try_into().ok()?, nanos))
+}
+
+/// libc declares this variadic; on x86-64 that passes integers in the same places.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+    // SAFETY: the caller vouches for the arguments.
+    with_errno(unsafe {
+        if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 && ENABLED.load(SeqCst) {
+            private_futex([a, b, c, d, e, f])
+        } else {
+            arch::syscall(number, [a, b, c, d, e, f])
+        }
+    })
+}
+
+/// # Safety
+/// The arguments are valid for the kernel's `futex`.
+unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
+    let [address, operation, value, time, second_address, bits] = arguments;
+    let operation = operation as c_int & !libc::FUTEX_PRIVATE_FLAG;
+    let mut woken = 0;
+    match operation {
+        libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET => {
+            let absolute = operation == libc::FUTEX_WAIT_BITSET;
+            // SAFETY: the time is null or readable.
+            let deadline = match unsafe { (time as *const timespec).as_ref() } {
+                None => Some(Moment::NEVER),
+                Some(time) => duration(time).map(|time| if absolute { Moment(0) } else { Moment::now() }.plus(time)),
+            };
+            let plain = address != 0 && address.is_multiple_of(4) && (!absolute || bits as u32 == u32::MAX);
+            if let Some(deadline) = deadline.filter(|_| plain && may_park()) {
+                // SAFETY: the word is aligned, and the caller keeps it alive while it waits.
+                return match FUTEXES.wait(unsafe { AtomicU32::from_ptr(address as *mut u32) }, value as u32, deadline) {
+                    Outcome::Woken => 0,
+                    Outcome::Changed => -c_long::from(libc::EAGAIN),
+                    Outcome::TimedOut => -c_long::from(libc::ETIMEDOUT),
+                };
+            }
+        }
+        libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET if operation == libc::FUTEX_WAKE || bits as u32 != 0 => {
+            // The kernel wakes one even if asked for none. Callers such as std's `RwLock` read the sum.
+            let most = (value as c_int).max(1) as usize;
+            woken = wake(address, most);
+            if woken == most {
+                return woken as c_long;
+            }
+            arguments[2] = most - woken;
+        }
+        libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
+            // After the kernel, which may change the second word. Our waiters cannot be moved, so they all wake.
+            // SAFETY: as the caller promised.
+            let result = unsafe { arch::syscall(libc::SYS_futex, arguments) };
+            let woken = wake(address, usize::MAX) + wake(second_address, usize::MAX);
+            return if result < 0 { result } else { result + woken as c_long };
+        }
+        _ => {}
+    }
+    // SAFETY: as the caller promised.
+    unsafe { arch::syscall(libc::SYS_futex, arguments) + woken as c_long }
+}
+
+/// Wakes green waiters. Signal-safe, as a futex wake is.
+fn wake(address: usize, most: usize) -> usize {
+    let masked = Masked::new();
+    if masked.is_nested() {
+        // We may be a handler on top of the very guard that the wake would need.
+        launch::request_chore();
+        return 0;
+    }
+    FUTEXES.wake(address, most)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn sched_yield() -> c_int {
+    if may_park() {
+        sched::yield_now();
+    } else {
+        // A masked caller is waiting for some other thread, so a spare may as well run its CPU's.
+        let masked = Masked::new();
+        interrupt::announce_hold(masked.local(), false);
+        sys::yield_core();
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
+    // SAFETY: the caller vouches for the pointers.
+    with_errno(-c_long::from(unsafe { clock_nanosleep(libc::CLOCK_MONOTONIC, 0, time, left) })) as c_int
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn clock_nanosleep(
+    clock: clockid_t,
+    flags: c_int,
+    time: *const timespec,
+    left: *mut timespec,
+) -> c_int {
+    type Sleep = unsafe extern "C-unwind" fn(clockid_t, c_int, *const timespec, *mut timespec) -> c_int;
+    let start = match (clock, flags) {
+        (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME, 0) => Some(Moment::now()),
+        (libc::CLOCK_MONOTONIC, libc::TIMER_ABSTIME) => Some(Moment(0)),
+        _ => None,
+    };
+    // SAFETY: the caller vouches for the pointers, and `LIBC_SLEEP` is the function that this one stands in for.
+    unsafe {
+        if let Some(start) = start.filter(|_| may_park_for_certain())
+            && let Some(time) = time.as_ref().and_then(duration)
+        {
+            sched::block(&mut Masked::new(), &Wait::new(), start.plus(time));
+            return 0;
+        }
+        // ORDERING: Relaxed, as it is only an address.
+        match LIBC_SLEEP.load(Relaxed) {
+            0 => -arch::syscall(
+                libc::SYS_clock_nanosleep,
+                [clock as usize, flags as usize, time as usize, left as usize],
+            ) as c_int,
+            sleep => transmute::<usize, Sleep>(sleep)(clock, flags, time, left),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A runtime and its builder.
+
+use crate::engine::{Engine, Wishes};
+use crate::sched::launch;
+use crate::{Clock, Metrics, thread};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::{fmt, io, time::Duration};
+
+/// Runs `f` in a green thread on the default runtime, and returns its result.
+///
+/// The default runtime starts on first use, with the settings in `SETPARK_CPUS` and `SETPARK_SLICE_US`. Threads that
+/// `f` leaves running go on, as detached threads do. Inside a green thread this parks only that thread.
+///
+/// ```
+/// let mut total = 0;
+/// setpark::run(|| total = setpark::thread::spawn(|| 40).join().unwrap() + 2);
+/// assert_eq!(total, 42);
+/// ```
+///
+/// # Panics
+/// If `f` panics, or if the runtime cannot start. [`Runtime::builder`] returns that error instead.
+#[track_caller]
+pub fn run<F, T>(f: F) -> T
+where
+    F: FnOnce() -> T + Send,
+    T: Send,
+{
+    match Engine::default_runtime() {
+        Ok(engine) => thread::run_on(engine, f),
+        Err(error) => panic!("setpark cannot start: {error}"),
+    }
+}
+
+/// A set of CPUs and the green threads on them. Several can coexist, and their threads can share locks.
+///
+/// Dropping it disturbs no thread: its kernel threads end once its last green thread has.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let runtime = setpark::Runtime::builder().cpus(2).time_slice(Duration::from_millis(5)).build()?;
+/// assert_eq!(runtime.run(|| 6 * 7), 42);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Runtime {
+    engine: Engine,
+}
+
+impl UnwindSafe for Runtime {}
+impl RefUnwindSafe for Runtime {}
+
+impl Runtime {
+    /// A builder with the default settings.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// As [`run`], on this runtime. Threads that `f` spawns join this runtime too.
+    #[track_caller]
+    pub fn run<F, T>(&self, f: F) -> T
+    where
+        F: FnOnce() -> T + Send,
+        T: Send,
+    {
+        thread::run_on(self.engine.surviving(), f)
+    }
+
+    /// The runtime's counters.
+    pub fn metrics(&self) -> Metrics {
+        match self.engine {
+            Engine::Green(scheduler) => Metrics::of(scheduler),
+            Engine::Os { .. } => Metrics::default(),
+        }
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        if let Engine::Green(scheduler) = self.engine {
+            launch::abandon(scheduler);
+        }
+    }
+}
+
+impl fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Runtime").field("metrics", &self.metrics()).finish_non_exhaustive()
+    }
+}
+
+/// Settings for a [`Runtime`]. Each overrides its variable in the environment.
+#[derive(Clone, Debug, Default)]
+#[must_use = "a builder does nothing until it builds"]
+pub struct Builder(Wishes);
+
+impl Builder {
+    /// How many threads run at once, from 1 to 1,024. The default is `SETPARK_CPUS`, or else
+    /// [`available_parallelism`](std::thread::available_parallelism).
+    pub fn cpus(self, cpus: usize) -> Self {
+        Self(Wishes { cpus: Some(cpus), ..self.0 })
+    }
+
+    /// How long a thread runs before others get a turn, from 10 µs to 60 s. The default is `SETPARK_SLICE_US`, or
+    /// else 2 ms.
+    pub fn time_slice(self, slice: Duration) -> Self {
+        Self(Wishes { slice: Some(slice), ..self.0 })
+    }
+
+    /// The clock that measures slices. The default is [`Clock::Cpu`], or [`Clock::Wall`] for a slice under 1 ms.
+    pub fn clock(self, clock: Clock) -> Self {
+        Self(Wishes { clock: Some(clock), ..self.0 })
+    }
+
+    /// The most spare workers, which take over the CPU of a thread that blocks in the kernel. The default is 10,000.
+    ///
+    /// With 0, such a thread holds its CPU, and no more threads than CPUs ever run at once. A program can then
+    /// deadlock on a lock of some C library whose holder was preempted.
+    pub fn max_spares(self, spares: usize) -> Self {
+        Self(Wishes { max_spares: Some(spares), ..self.0 })
+    }
+
+    /// The bytes of stack for a thread that does not ask for [its own size](thread::Builder::stack_size). The default
+    /// is 2 MiB.
+    pub fn stack_size(self, size: usize) -> Self {
+        Self(Wishes { stack_size: Some(size), ..self.0 })
+    }
+
+    /// Starts the runtime.
+    ///
+    /// # Errors
+    /// If a setting or a `SETPARK_` variable is out of range or malformed, or if the kernel refuses a thread or a
+    /// timer. The message names the cause and the fix.
+    pub fn build(self) -> io::Result<Runtime> {
+        Engine::start(&self.0).map(|engine| Runtime { engine })
+    }
+}

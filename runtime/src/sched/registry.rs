@@ -1,0 +1,175 @@
+//! Where records come from: a table that only grows, with a free list, and a cache of that list for each worker.
+//!
+//! The table is mapped directly, so an OS thread can get a record while inside the program's allocator.
+
+use super::record::{NORMAL, Owner, Record, Threads, Unlisted};
+use crate::{guarded::Guarded, interrupt::Masked, machine::sys};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+use std::{io, ops::Range, ptr};
+
+/// Records in each mapping, and the most mappings that an `Owner` can index.
+const PAGE_RECORDS: usize = 4096;
+const PAGES: usize = (1 << (32 - Owner::FLAG_BITS)) / PAGE_RECORDS;
+/// How many records, and ids, a worker takes at once: the shared list is locked once in this many spawns.
+const BATCH: usize = 64;
+/// The most records that a worker keeps.
+const CACHED: usize = 2048;
+
+static TABLE: [AtomicPtr<Record>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
+/// How many records exist. Written under the guard of `FREE`.
+static MADE: AtomicUsize = AtomicUsize::new(0);
+static FREE: Guarded<Threads> = Guarded::new(Threads::new());
+static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+
+/// The record at `index`, whether in use or not.
+#[inline]
+pub fn get(index: usize) -> Option<&'static Record> {
+    // ORDERING: Acquire pairs with the Release in `make`, and carries the page and the record.
+    // SAFETY: records below `MADE` are initialised and never freed.
+    (index < MADE.load(Acquire))
+        .then(|| unsafe { &*TABLE[index / PAGE_RECORDS].load(Relaxed).add(index % PAGE_RECORDS) })
+}
+
+/// The record of the thread that `owner` names, unless it had been reused a moment ago.
+#[inline]
+pub fn find(owner: Owner) -> Option<&'static Record> {
+    get(owner.index()).filter(|record| record.owner() == owner)
+}
+
+/// Adds a record to the table. The caller holds the guard of `FREE`.
+fn make() -> io::Result<Unlisted> {
+    let index = MADE.load(Relaxed);
+    let page = TABLE.get(index / PAGE_RECORDS).ok_or(io::ErrorKind::OutOfMemory)?;
+    if index.is_multiple_of(PAGE_RECORDS) {
+        page.store(sys::map(PAGE_RECORDS * size_of::<Record>())? as *mut Record, Relaxed);
+    }
+    // SAFETY: the place is in a page that is never unmapped, and nobody can reach it until `MADE` says so.
+    unsafe {
+        let record = page.load(Relaxed).add(index % PAGE_RECORDS);
+        record.write(Record::new(index));
+        let record = (*record).settle();
+        MADE.store(index + 1, Release);
+        Ok(Unlisted::new(record))
+    }
+}
+
+/// Free records and ids. A worker keeps one; other threads make one for the moment.
+pub struct RecordCache {
+    free: Threads,
+    count: usize,
+    ids: Range<u64>,
+    batch: usize,
+}
+
+impl RecordCache {
+    pub fn for_worker() -> Self {
+        Self { free: Threads::new(), count: 0, ids: 0..0, batch: BATCH }
+    }
+
+    pub fn for_one() -> Self {
+        Self { batch: 1, ..Self::for_worker() }
+    }
+
+    /// A record for a new thread, with `references` references. The caller then calls `set_name`.
+    #[inline]
+    pub fn take(&mut self, masked: &Masked, references: u32) -> io::Result<Unlisted> {
+        let thread = match self.free.pop_front() {
+            Some(thread) => {
+                self.count -= 1;
+                thread
+            }
+            None => self.take_slow(masked)?,
+        };
+        if self.ids.is_empty() {
+            // ORDERING: Relaxed, as ids need only differ.
+            let first = NEXT_ID.fetch_add(self.batch as u64, Relaxed);
+            self.ids = first..first + self.batch as u64;
+        }
+        // ORDERING: Relaxed, as the spawner publishes the record along with the thread.
+        let record = thread.record();
+        record.id.store(self.ids.next().unwrap_or(0), Relaxed);
+        record.slot.store(ptr::null_mut(), Relaxed);
+        record.cpu.store(ptr::null_mut(), Relaxed);
+        record.spawned_at.store(ptr::null_mut(), Relaxed);
+        record.level.store(NORMAL, Relaxed);
+        record.exit.reset();
+        record.token.reset();
+        record.references.store(references, Release);
+        Ok(thread)
+    }
+
+    #[cold]
+    fn take_slow(&mut self, masked: &Masked) -> io::Result<Unlisted> {
+        FREE.with(masked, |free| {
+            let mut next = || free.pop_front().map_or_else(make, Ok);
+            let first = next()?;
+            for thread in (1..self.batch).map_while(|_| next().ok()) {
+                self.free.push_back(thread);
+                self.count += 1;
+            }
+            Ok(first)
+        })
+    }
+
+    /// Takes back a record whose last reference has gone. It frees nothing, so it is safe anywhere.
+    #[inline]
+    pub fn put(&mut self, masked: &Masked, thread: Unlisted) {
+        // A record that has run out of generations is dropped, so that no `Owner` ever names two threads.
+        let Some(owner) = thread.record().owner().0.checked_add(Owner::GENERATION) else { return };
+        thread.record().owner.store(owner, Relaxed);
+        self.free.push_front(thread);
+        self.count += 1;
+        if self.count > CACHED {
+            self.give_back(masked, BATCH);
+        }
+    }
+
+    /// Returns up to `most` records to the shared list.
+    pub fn give_back(&mut self, masked: &Masked, most: usize) {
+        FREE.with(masked, |free| {
+            for thread in (0..most).map_while(|_| self.free.pop_front()) {
+                free.push_front(thread);
+                self.count -= 1;
+            }
+        });
+    }
+}
+
+impl Record {
+    /// Adds a reference. The caller has one.
+    #[inline]
+    pub fn retain(&self) {
+        // ORDERING: Relaxed, as the caller's own reference keeps the record.
+        if self.references.fetch_add(1, Relaxed) > u32::MAX / 2 {
+            sys::fatal("too many handles to one thread");
+        }
+    }
+
+    /// Drops a reference, and returns the record if that was the last.
+    ///
+    /// # Safety
+    /// The caller has a reference, and stops using it.
+    #[inline]
+    pub(super) unsafe fn unretain(&'static self) -> Option<Unlisted> {
+        // ORDERING: AcqRel puts every holder's use of the record before its reuse.
+        // SAFETY: a live thread holds a reference, so with none left the record is in no list.
+        (self.references.fetch_sub(1, AcqRel) == 1).then(|| unsafe { Unlisted::new(self) })
+    }
+
+    /// Names a new thread, and frees the name of the record's last one. Calls the allocator.
+    ///
+    /// # Safety
+    /// Nobody has borrowed the old name.
+    #[inline]
+    pub unsafe fn set_name(&self, name: Option<String>) {
+        if name.is_some() || !self.name.load(Relaxed).is_null() {
+            // ORDERING: Release pairs with the Acquire in `name`.
+            let old = self.name.swap(name.map_or(ptr::null_mut(), |name| Box::into_raw(Box::new(name))), AcqRel);
+            if !old.is_null() {
+                // SAFETY: it came from a box, and the caller vouches that it is unused.
+                drop(unsafe { Box::from_raw(old) });
+            }
+        }
+    }
+}

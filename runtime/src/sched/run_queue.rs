@@ -1,0 +1,389 @@
+//! A CPU's run queue: which of its runnable threads goes next.
+//!
+//! Invariant: a runnable thread is in exactly one queue or in the hands of one worker, and each gets a turn within a
+//! bounded number of slices.
+//!
+//! There is one *next* slot, for a thread that the running one has just woken, and three first-in first-out lanes
+//! for each priority level, served in this order:
+//!
+//! | Lane   | Holds                                                                  |
+//! |--------|------------------------------------------------------------------------|
+//! | prompt | threads whose timer or socket woke them while the CPU was computing    |
+//! | fresh  | new threads, and others that woke or yielded                           |
+//! | spent  | threads that used up a slice                                           |
+//!
+//! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass.
+//!
+//! Rejected: a lock-free ring, as in Go. It too costs a locked instruction for each thread, overflows into a global
+//! queue, and cannot give up a thread from its middle, which `join` and priorities need.
+
+use super::record::{LEVELS, Record, Threads, Unlisted};
+use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::guarded::Guarded;
+use crate::interrupt::Masked;
+use std::ptr;
+
+/// How many woken threads in a row may jump the queue. Each finds its data in the cache; the rest wait meanwhile.
+const STREAK: u8 = 16;
+/// Lower levels get one slice in this many, so that a foreign lock that one of them holds is released in the end.
+const LOWER_LEVEL_SHARE: u32 = 16;
+
+const PROMPT: u8 = 0;
+const FRESH: u8 = 1;
+const SPENT: u8 = 2;
+const KINDS: u8 = 3;
+const LANES: usize = LEVELS * KINDS as usize;
+
+/// Where a runnable thread joins its CPU's queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// It runs next and shares its waker's slice, unless too many have done so in a row.
+    Next,
+    /// It runs next whatever came before: the running thread is about to leave, and this one carries its work on.
+    Successor,
+    /// In the prompt lane.
+    Prompt,
+    /// In the fresh lane.
+    Fresh,
+    /// In the spent lane.
+    Spent,
+    /// Behind every thread of its level that is queued now.
+    Last,
+}
+
+/// A set of lanes. Lower bits are served first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LaneSet(u32);
+
+impl LaneSet {
+    pub const ALL: Self = Self((1 << LANES) - 1);
+    pub const PROMPT: Self = Self(0b001_001_001 << PROMPT);
+    pub const SPENT: Self = Self(0b001_001_001 << SPENT);
+
+    /// The lanes of the levels that run before `level`.
+    #[inline]
+    pub fn above(level: u8) -> Self {
+        Self((1 << (level * KINDS)) - 1)
+    }
+
+    #[inline]
+    pub fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    /// The best level in the set, or `LEVELS` if it is empty.
+    #[inline]
+    pub fn top_level(self) -> u8 {
+        (self.0 | 1 << LANES).trailing_zeros() as u8 / KINDS
+    }
+}
+
+/// A look at a queue without its guard. The counts wrap.
+#[derive(Clone, Copy)]
+pub struct Glance {
+    /// Threads in the lanes.
+    pub waiting: u32,
+    pub has_next: bool,
+    /// Threads ever taken from the lanes to run here, and from the lanes or the slot.
+    pub served: u32,
+    pub picks: u32,
+}
+
+#[repr(align(128))]
+pub struct RunQueue {
+    state: Guarded<State>,
+    /// Copies for other CPUs and the monitor, written under the guard.
+    /// ORDERING: Relaxed, as whoever acts on one takes the guard.
+    waiting: AtomicU32,
+    /// The lanes that hold threads, and above them the slot's thread as if it were in its fresh lane.
+    occupied: AtomicU32,
+    served: AtomicU32,
+    picks: AtomicU32,
+}
+
+#[repr(C)]
+struct State {
+    next: Option<Unlisted>,
+    waiting: u32,
+    occupied: u32,
+    /// The lanes that have been served in this slice.
+    visited: u32,
+    /// How many more threads of lane `turn` go first.
+    turn_left: u32,
+    turn: u8,
+    streak: u8,
+    ticks: u32,
+    lengths: [u32; LANES],
+    lanes: [Threads; LANES],
+}
+
+impl State {
+    #[inline(always)]
+    fn append(&mut self, thread: Unlisted, lane: u8) {
+        thread.record().lane.set(lane);
+        self.lanes[lane as usize].push_back(thread);
+        self.lengths[lane as usize] += 1;
+        self.waiting += 1;
+        self.occupied |= 1 << lane;
+    }
+
+    #[inline(always)]
+    fn count_out(&mut self, lane: u8) {
+        self.waiting -= 1;
+        self.lengths[lane as usize] -= 1;
+        if self.lengths[lane as usize] == 0 {
+            self.occupied &= !(1 << lane);
+        }
+    }
+
+    /// Takes the front thread of the first lane in `lanes` that has one.
+    #[inline(always)]
+    fn take_first(&mut self, lanes: u32) -> Option<Unlisted> {
+        let lane = (self.occupied & lanes).trailing_zeros();
+        let thread = self.lanes.get_mut(lane as usize)?.pop_front()?;
+        self.count_out(lane as u8);
+        Some(thread)
+    }
+
+    #[inline(always)]
+    fn place(&mut self, thread: Unlisted, placement: Placement) {
+        let first_lane = thread.record().level() * KINDS;
+        let kind = match placement {
+            Placement::Next | Placement::Successor => {
+                self.demote_next();
+                if placement == Placement::Successor {
+                    self.streak = 0;
+                }
+                thread.record().lane.set(first_lane + FRESH);
+                self.next = Some(thread);
+                return;
+            }
+            Placement::Prompt => PROMPT,
+            Placement::Fresh => FRESH,
+            Placement::Last if self.lengths[(first_lane + SPENT) as usize] == 0 => FRESH,
+            Placement::Last | Placement::Spent => SPENT,
+        };
+        self.append(thread, first_lane + kind);
+    }
+
+    #[inline(always)]
+    fn demote_next(&mut self) {
+        if let Some(thread) = self.next.take() {
+            let lane = thread.record().lane.get();
+            self.append(thread, lane);
+        }
+    }
+
+    /// The lane that the slot's thread would join, as a set.
+    #[inline(always)]
+    fn next_lane(&self) -> u32 {
+        self.next.as_ref().map_or(0, |thread| 1 << thread.record().lane.get())
+    }
+
+    /// The thread to run, if there is one in `lanes`, and whether it came from a lane.
+    #[inline(always)]
+    fn pick(&mut self, lanes: u32) -> Option<(Unlisted, bool)> {
+        let next_lane = self.next_lane() & lanes;
+        if next_lane != 0 {
+            let level = LaneSet(next_lane).top_level();
+            let rivals = LaneSet::above(if self.streak < STREAK { level } else { level + 1 });
+            if !rivals.meets(LaneSet(self.occupied)) {
+                self.streak = self.streak.saturating_add(1);
+                return self.next.take().map(|thread| (thread, false));
+            }
+            self.demote_next();
+        }
+        self.streak = 0;
+        let has_turn = self.turn_left != 0 && self.occupied & lanes & 1 << self.turn != 0;
+        self.turn_left = if has_turn { self.turn_left - 1 } else { 0 };
+        let thread = self.take_first(if has_turn { 1 << self.turn } else { lanes })?;
+        self.visited |= 1 << thread.record().lane.get();
+        Some((thread, true))
+    }
+
+    fn give_turn(&mut self, lane: u32) {
+        (self.turn, self.turn_left) = (lane as u8, self.lengths[lane as usize]);
+    }
+}
+
+impl RunQueue {
+    pub fn new() -> Self {
+        let state = State {
+            next: None,
+            waiting: 0,
+            occupied: 0,
+            visited: 0,
+            turn_left: 0,
+            turn: 0,
+            streak: 0,
+            ticks: 0,
+            lengths: [0; LANES],
+            lanes: [const { Threads::new() }; LANES],
+        };
+        let zero = || AtomicU32::new(0);
+        Self { state: Guarded::new(state), waiting: zero(), occupied: zero(), served: zero(), picks: zero() }
+    }
+
+    #[inline(always)]
+    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut State) -> R) -> R {
+        self.state.with(masked, |state| {
+            let result = f(state);
+            self.waiting.store(state.waiting, Relaxed);
+            self.occupied.store(state.occupied | state.next_lane() << LANES, Relaxed);
+            result
+        })
+    }
+
+    #[inline(always)]
+    fn enter(&self, thread: &Unlisted) {
+        // ORDERING: Relaxed: a reader that finds this queue's address checks it again under the guard.
+        thread.record().queue.store(ptr::from_ref(self).cast_mut().cast(), Relaxed);
+    }
+
+    #[inline(always)]
+    fn leave(thread: Unlisted) -> Unlisted {
+        thread.record().queue.store(ptr::null_mut(), Relaxed);
+        thread
+    }
+
+    /// The queue that held `thread` a moment ago.
+    #[inline]
+    pub fn holding(thread: &Record) -> Option<&'static Self> {
+        // SAFETY: only `enter` stores an address, and a CPU's queue is never freed.
+        unsafe { thread.queue.load(Relaxed).cast::<Self>().as_ref() }
+    }
+
+    #[inline]
+    pub fn push(&self, masked: &Masked, thread: Unlisted, placement: Placement) {
+        self.change(masked, |state| {
+            self.enter(&thread);
+            state.place(thread, placement);
+        });
+    }
+
+    /// Adds a batch. With no placement, each thread joins the kind of lane that it was stolen from.
+    pub fn push_all(&self, masked: &Masked, mut threads: Threads, placement: Option<Placement>) {
+        self.change(masked, |state| {
+            while let Some(thread) = threads.pop_front() {
+                self.enter(&thread);
+                let placement = placement.unwrap_or_else(|| Self::last_placement(thread.record()));
+                state.place(thread, placement);
+            }
+        });
+    }
+
+    /// The kind of lane that a thread was taken from. Only the holder of its `Unlisted`, or its worker, may ask.
+    pub fn last_placement(thread: &Record) -> Placement {
+        [Placement::Prompt, Placement::Fresh, Placement::Spent][(thread.lane.get() % KINDS) as usize]
+    }
+
+    /// Takes the thread that should run next, among those in `lanes`.
+    #[inline]
+    pub fn pop(&self, masked: &Masked, lanes: LaneSet) -> Option<Unlisted> {
+        if !self.occupied().meets(lanes) {
+            return None;
+        }
+        self.change(masked, |state| {
+            let (thread, from_lane) = state.pick(lanes.0)?;
+            self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
+            self.served.store(self.served.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
+            Some(Self::leave(thread))
+        })
+    }
+
+    /// Takes `thread` out, if it is here.
+    pub fn take(&self, masked: &Masked, thread: &'static Record) -> Option<Unlisted> {
+        self.change(masked, |state| {
+            if !ptr::eq(thread.queue.load(Relaxed).cast(), self) {
+                return None;
+            }
+            let thread = state.next.take_if(|next| ptr::eq(next.record(), thread)).unwrap_or_else(|| {
+                let lane = thread.lane.get();
+                state.count_out(lane);
+                // SAFETY: the thread is in this queue and not in its slot, so it is in the lane that it names.
+                unsafe { state.lanes[lane as usize].remove(thread) }
+            });
+            Some(Self::leave(thread))
+        })
+    }
+
+    /// Takes up to `most` threads from `lanes`, those due first, and if that finds none the slot's thread.
+    pub fn steal(&self, masked: &Masked, lanes: LaneSet, most: u32) -> Threads {
+        let mut loot = Threads::new();
+        self.change(masked, |state| {
+            if state.occupied & lanes.0 == 0 && state.next_lane() & lanes.0 != 0 {
+                state.demote_next();
+            }
+            for thread in (0..most).map_while(|_| state.take_first(lanes.0)) {
+                loot.push_back(Self::leave(thread));
+            }
+        });
+        loot
+    }
+
+    /// Ends a slice at a tick: the slot's thread loses its place, and a lane that went unserved gets a turn.
+    /// `level` is that of the thread that was running, which the caller has yet to put back.
+    pub fn end_slice(&self, masked: &Masked, level: u8) {
+        self.change(masked, |state| {
+            let top = LaneSet::above(LaneSet(state.occupied | state.next_lane()).top_level().min(level) + 1).0;
+            let (starved, lower) = (state.occupied & top & !state.visited, state.occupied & !top);
+            state.demote_next();
+            (state.visited, state.turn_left, state.ticks) = (0, 0, state.ticks.wrapping_add(1));
+            if lower != 0 && state.ticks.is_multiple_of(LOWER_LEVEL_SHARE) {
+                // Each lower lane in rotation.
+                let skipped = state.ticks / LOWER_LEVEL_SHARE % lower.count_ones();
+                state.give_turn((0..skipped).fold(lower, |lanes, _| lanes & (lanes - 1)).trailing_zeros());
+            } else if starved != 0 {
+                state.give_turn(starved.ilog2());
+            }
+        });
+    }
+
+    /// Ends any turn, so that the best level runs first.
+    pub fn end_turn(&self, masked: &Masked) {
+        self.change(masked, |state| state.turn_left = 0);
+    }
+
+    /// Gives preempted threads a turn: one of them may hold the lock that a worker is stuck on.
+    pub fn favour_preempted(&self, masked: &Masked) {
+        self.change(masked, |state| {
+            if state.occupied & LaneSet::SPENT.0 != 0 {
+                state.demote_next();
+                state.give_turn((state.occupied & LaneSet::SPENT.0).trailing_zeros());
+            }
+        });
+    }
+
+    /// The lanes that hold threads, counting the slot's. Perhaps a little out of date.
+    #[inline]
+    pub fn occupied(&self) -> LaneSet {
+        let occupied = self.occupied.load(Relaxed);
+        LaneSet((occupied | occupied >> LANES) & LaneSet::ALL.0)
+    }
+
+    #[inline]
+    pub fn seems_empty(&self) -> bool {
+        self.occupied.load(Relaxed) == 0
+    }
+
+    /// Looks under the guard: whoever pushes afterwards sees all that the caller did before.
+    pub fn is_empty(&self, masked: &Masked) -> bool {
+        self.state.with(masked, |state| state.waiting == 0 && state.next.is_none())
+    }
+
+    pub fn glance(&self) -> Glance {
+        Glance {
+            waiting: self.waiting.load(Relaxed),
+            has_next: self.occupied.load(Relaxed) >> LANES != 0,
+            served: self.served.load(Relaxed),
+            picks: self.picks.load(Relaxed),
+        }
+    }
+}
+
+impl Glance {
+    /// How many threads are runnable here, not counting one that runs.
+    pub fn len(self) -> u32 {
+        self.waiting + u32::from(self.has_next)
+    }
+}

@@ -1,0 +1,198 @@
+//! A CPU's timers: a pairing heap of the threads that wait with a deadline.
+//!
+//! A thread is in one timed wait at most, so the heap's links live in its record and arming allocates nothing.
+//!
+//! Invariant: a timer touches its wait only under the heap's guard, and a woken thread takes that guard to cancel.
+//! So the wait, which may be on the thread's stack, outlives every use.
+
+use super::record::{Record, Threads};
+use super::wait::{Wait, Wakeup};
+use crate::facade::Cell;
+use crate::facade::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::guarded::Guarded;
+use crate::interrupt::Masked;
+use crate::machine::clock::Moment;
+use std::ptr;
+
+/// The most timers that expire under one hold of the guard.
+const BATCH: usize = 256;
+
+type Link = Option<&'static Record>;
+
+/// A record's place in a heap, under that heap's guard.
+pub struct Timer {
+    deadline: Cell<Moment>,
+    /// Null unless the timer is in a heap.
+    wait: Cell<*const Wait>,
+    first_child: Cell<Link>,
+    next_sibling: Cell<Link>,
+    /// The sibling before, or for a first child the parent.
+    previous: Cell<Link>,
+}
+
+impl Timer {
+    pub fn new() -> Self {
+        let link = || Cell::new(None);
+        let (deadline, wait) = (Cell::new(Moment::NEVER), Cell::new(ptr::null()));
+        Self { deadline, wait, first_child: link(), next_sibling: link(), previous: link() }
+    }
+}
+
+pub struct Timers {
+    root: Guarded<Link>,
+    /// The root's deadline, for a look without the guard. ORDERING: Relaxed, as whoever acts on it takes the guard.
+    earliest: AtomicU64,
+}
+
+impl Timers {
+    pub fn new() -> Self {
+        Self { root: Guarded::new(None), earliest: AtomicU64::new(Moment::NEVER.0) }
+    }
+
+    /// The earliest deadline, perhaps a little out of date.
+    #[inline]
+    pub fn earliest(&self) -> Moment {
+        Moment(self.earliest.load(Relaxed))
+    }
+
+    /// The earliest deadline, read under the guard: whoever arms an earlier one sees all that the caller did before.
+    pub fn earliest_for_certain(&self, masked: &Masked) -> Moment {
+        self.root.with(masked, |_| self.earliest())
+    }
+
+    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Link) -> R) -> R {
+        self.root.with(masked, |root| {
+            let result = f(root);
+            self.earliest.store(root.map_or(Moment::NEVER, |root| root.timer.deadline.get()).0, Relaxed);
+            result
+        })
+    }
+
+    /// # Safety
+    /// `thread` is the caller and has no timer. It keeps `wait` alive until that times out or it has called `cancel`.
+    pub unsafe fn arm(&self, masked: &Masked, thread: &'static Record, wait: &Wait, deadline: Moment) {
+        self.change(masked, |root| {
+            thread.timer.deadline.set(deadline);
+            thread.timer.wait.set(wait);
+            *root = meld(*root, Some(thread));
+        });
+    }
+
+    /// Removes the caller's timer, if it has not fired.
+    ///
+    /// # Safety
+    /// The caller's last timer was armed in this heap.
+    pub unsafe fn cancel(&self, masked: &Masked, thread: &'static Record) {
+        self.change(masked, |root| {
+            if !thread.timer.wait.get().is_null() {
+                remove(root, thread);
+            }
+        });
+    }
+
+    /// Times out a batch of the waits that are due, and returns the threads to enqueue.
+    pub fn expire(&self, masked: &Masked, now: Moment) -> Threads {
+        let mut woken = Threads::new();
+        self.change(masked, |root| {
+            for _ in 0..BATCH {
+                let Some(thread) = root.filter(|thread| thread.timer.deadline.get() <= now) else { break };
+                // Out of the heap first: a thread that sees its timeout goes on without taking the guard.
+                let wait = remove(root, thread);
+                // SAFETY: the wait is alive, by the invariant.
+                if let Some(Wakeup::Enqueue(thread)) = unsafe { Wait::expire(wait) } {
+                    woken.push_back(thread);
+                }
+            }
+        });
+        woken
+    }
+}
+
+/// Joins two heaps: the later root becomes the first child of the earlier.
+fn meld(left: Link, right: Link) -> Link {
+    let (Some(left), Some(right)) = (left, right) else { return left.or(right) };
+    let (parent, child) =
+        if right.timer.deadline.get() < left.timer.deadline.get() { (right, left) } else { (left, right) };
+    let sibling = parent.timer.first_child.replace(Some(child));
+    child.timer.next_sibling.set(sibling);
+    child.timer.previous.set(Some(parent));
+    if let Some(sibling) = sibling {
+        sibling.timer.previous.set(Some(child));
+    }
+    Some(parent)
+}
+
+/// Takes the first of a list of siblings, as a heap of its own.
+fn detach_first(siblings: &mut Link) -> Link {
+    let first = (*siblings)?;
+    *siblings = first.timer.next_sibling.take();
+    first.timer.previous.set(None);
+    Some(first)
+}
+
+/// Joins siblings into one heap: in pairs from the left, then those from the right. That keeps the heap shallow.
+fn meld_siblings(mut siblings: Link) -> Link {
+    let mut pairs = None;
+    while let Some(pair) = meld(detach_first(&mut siblings), detach_first(&mut siblings)) {
+        pair.timer.next_sibling.set(pairs);
+        pairs = Some(pair);
+    }
+    std::iter::from_fn(|| detach_first(&mut pairs)).fold(None, |heap, pair| meld(heap, Some(pair)))
+}
+
+/// Takes `thread` out of the heap, and returns its wait.
+fn remove(root: &mut Link, thread: &'static Record) -> *const Wait {
+    let children = meld_siblings(thread.timer.first_child.take());
+    let next = thread.timer.next_sibling.take();
+    match thread.timer.previous.take() {
+        None => *root = children,
+        Some(previous) => {
+            let is_parent = previous.timer.first_child.get().is_some_and(|child| ptr::eq(child, thread));
+            if is_parent {
+                previous.timer.first_child.set(next)
+            } else {
+                previous.timer.next_sibling.set(next)
+            }
+            if let Some(next) = next {
+                next.timer.previous.set(Some(previous));
+            }
+            *root = meld(*root, children);
+        }
+    }
+    thread.timer.wait.replace(ptr::null())
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exactly_the_uncancelled_timers_that_are_due_expire() {
+        let (timers, masked) = (Timers::new(), Masked::new());
+        let threads: Vec<&'static Record> = (0..200).map(|index| &*Box::leak(Box::new(Record::new(index)))).collect();
+        let mut deadlines = vec![None; threads.len()];
+        let (mut seed, mut now) = (0x5e79_a12c_u64, 0);
+        for _ in 0..20_000 {
+            seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            let (index, delay) = ((seed >> 33) as usize % threads.len(), seed >> 55);
+            let thread = threads[index];
+            // SAFETY: this test stands in for each thread, and records are leaked.
+            unsafe {
+                if deadlines[index].take().is_some() {
+                    timers.cancel(&masked, thread);
+                } else {
+                    thread.token.reset();
+                    timers.arm(&masked, thread, &thread.token, Moment(now + 1 + delay));
+                    deadlines[index] = Some(now + 1 + delay);
+                }
+            }
+            now += seed >> 62;
+            assert!(timers.expire(&masked, Moment(now)).is_empty());
+            for (thread, deadline) in threads.iter().zip(&mut deadlines).filter(|(_, deadline)| deadline.is_some()) {
+                let due = deadline.take_if(|deadline| *deadline <= now).is_some();
+                assert_eq!(thread.token.outcome(), due.then_some(false));
+            }
+            assert_eq!(timers.earliest().0, deadlines.iter().flatten().copied().min().unwrap_or(u64::MAX));
+        }
+    }
+}

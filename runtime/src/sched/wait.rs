@@ -1,0 +1,197 @@
+//! One wait: a thread sleeps, another wakes it.
+//!
+//! Invariant: a wake after the wait is armed is never lost, and a thread reaches a run queue only once nothing is
+//! executing on its stack.
+//!
+//! | From    | Event   | To       | Made by                                                |
+//! |---------|---------|----------|--------------------------------------------------------|
+//! | Armed   | wake    | Woken    | the waker, which enqueues nothing                      |
+//! | Armed   | park    | Parked   | the scheduler, once it is off the green thread's stack |
+//! | Armed   | park    | Blocked  | an OS thread, which then sleeps in the kernel          |
+//! | Parked  | wake    | Woken    | the waker, which enqueues the thread                   |
+//! | Blocked | wake    | Woken    | the waker, which wakes the kernel's futex              |
+//! | any of the three | timeout | TimedOut | the timer, or the OS thread itself            |
+//!
+//! The state belongs to the wait and not to the thread, because waits nest: a `println!` between `setpark` and `park`
+//! may itself park. Preemption leaves a wait armed.
+//!
+//! Rejected: storing `Parked` before the switch, which lets two CPUs share one stack.
+
+use super::record::{Record, Unlisted};
+use crate::facade::atomic::AtomicU32;
+use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::facade::{Cell, futex_wait};
+use crate::machine::clock::Moment;
+
+const ARMED: u32 = 0;
+const PARKED: u32 = 1;
+const BLOCKED: u32 = 2;
+const WOKEN: u32 = 3;
+const TIMED_OUT: u32 = 4;
+/// The low bits are the state. The rest count the rounds of a wait that is reused.
+const STATE: u32 = 7;
+
+pub struct Wait {
+    word: AtomicU32,
+    /// Written by the waiter before it parks; read by whoever takes the wait out of `Parked`.
+    thread: Cell<Option<&'static Record>>,
+}
+
+// SAFETY: the change to `Parked` hands `thread` over, and the thread does not run again until it has been read.
+unsafe impl Sync for Wait {}
+
+/// What whoever ended a wait must still do. Until then the thread stays asleep.
+#[must_use]
+pub enum Wakeup {
+    /// The thread had not gone to sleep, and now will not.
+    None,
+    Enqueue(Unlisted),
+    /// Only an address: the wait may be gone already.
+    Futex(*const AtomicU32),
+}
+
+/// One use of a reused wait.
+#[derive(Clone, Copy, Debug)]
+pub struct Round(u32);
+
+impl Wait {
+    /// An armed wait.
+    #[inline]
+    pub fn new() -> Self {
+        Self { word: AtomicU32::new(ARMED), thread: Cell::new(None) }
+    }
+
+    /// Arms the wait again, and says whether it had been woken. Only the waiter calls it.
+    #[inline]
+    pub fn rearm(&self) -> bool {
+        // ORDERING: Acquire pairs with the Release in `wake`, for a wake that came as the last wait was ending.
+        self.word.swap(ARMED, Acquire) == WOKEN
+    }
+
+    /// Arms a wait that no other thread can reach.
+    #[inline]
+    pub fn reset(&self) {
+        // ORDERING: Relaxed, as whatever shares the wait afterwards publishes this too.
+        self.word.store(ARMED, Relaxed);
+    }
+
+    /// Arms an ended wait for a new round, which earlier rounds' wakers cannot end. `None` once the rounds run out.
+    pub fn next_round(&self) -> Option<Round> {
+        // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes the round with the `Round`.
+        let round = (self.word.load(Relaxed) | STATE).checked_add(1)?;
+        self.word.store(round | ARMED, Relaxed);
+        Some(Round(round))
+    }
+
+    /// `Some(true)` once woken, `Some(false)` once timed out.
+    #[inline]
+    pub fn outcome(&self) -> Option<bool> {
+        // ORDERING: Acquire pairs with the Release of whoever ended the wait, and shows us what they did before.
+        match self.word.load(Acquire) & STATE {
+            WOKEN => Some(true),
+            TIMED_OUT => Some(false),
+            _ => None,
+        }
+    }
+
+    /// Wakes a wait that has no rounds. This overrides a timeout that the waiter has yet to act on.
+    ///
+    /// # Safety
+    /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.
+    #[inline]
+    pub unsafe fn wake(this: *const Self) -> Wakeup {
+        // ORDERING: Release publishes our writes to `outcome`. Acquire pairs with `commit`, and carries `thread` and
+        // the state of its stack.
+        // SAFETY: as the caller promised.
+        unsafe { Self::wakeup(this, (*this).word.swap(WOKEN, AcqRel)) }
+    }
+
+    /// Wakes the wait if it is still in `round`. `None` if that has ended.
+    pub fn wake_round(&'static self, round: Round) -> Option<Wakeup> {
+        // SAFETY: the wait is never freed.
+        unsafe { Self::end(self, Some(round), WOKEN) }
+    }
+
+    /// Times the wait out. `None` if it had ended.
+    ///
+    /// # Safety
+    /// As for `wake`.
+    pub unsafe fn expire(this: *const Self) -> Option<Wakeup> {
+        // SAFETY: as the caller promised.
+        unsafe { Self::end(this, None, TIMED_OUT) }
+    }
+
+    /// # Safety
+    /// As for `wake`.
+    unsafe fn end(this: *const Self, round: Option<Round>, state: u32) -> Option<Wakeup> {
+        let live = |word: u32| word & STATE < WOKEN && round.is_none_or(|round| word & !STATE == round.0);
+        // ORDERING: as in `wake`. A failure acquires for a waiter that cancels, and finds that it was woken.
+        // SAFETY: as the caller promised.
+        unsafe {
+            let before = (*this).word.fetch_update(AcqRel, Acquire, |word| live(word).then_some(word & !STATE | state));
+            Some(Self::wakeup(this, before.ok()?))
+        }
+    }
+
+    /// # Safety
+    /// The caller has just ended the wait, whose word was `before`.
+    #[inline]
+    unsafe fn wakeup(this: *const Self, before: u32) -> Wakeup {
+        match before & STATE {
+            // SAFETY: a parked thread keeps its wait alive, and only the caller can make it run.
+            PARKED => unsafe {
+                (*this).thread.get().map_or(Wakeup::None, |thread| Wakeup::Enqueue(Unlisted::new(thread)))
+            },
+            BLOCKED => Wakeup::Futex(this.wrapping_byte_add(std::mem::offset_of!(Self, word)).cast()),
+            _ => Wakeup::None,
+        }
+    }
+
+    /// Names the green thread that is about to switch away.
+    #[inline]
+    pub fn set_thread(&self, thread: &'static Record) {
+        self.thread.set(Some(thread));
+    }
+
+    /// Parks the thread, which has left its stack. False if the wait ended first: the caller then enqueues it.
+    ///
+    /// # Safety
+    /// As for `wake`.
+    #[inline]
+    pub unsafe fn commit(this: *const Self) -> bool {
+        // SAFETY: as the caller promised.
+        let word = unsafe { &(*this).word };
+        // ORDERING: Release publishes the stack to the waker. A failure is Relaxed, as the thread reads `outcome`.
+        let round = word.load(Relaxed) & !STATE;
+        word.compare_exchange(round | ARMED, round | PARKED, Release, Relaxed).is_ok()
+    }
+
+    /// Sleeps in the kernel until the wait ends, and says whether it was woken.
+    pub fn block_in_kernel(&self, deadline: Moment) -> bool {
+        // ORDERING: Relaxed, as `outcome` acquires and the waker needs nothing from us.
+        let round = self.word.load(Relaxed) & !STATE;
+        let _ = self.word.compare_exchange(round | ARMED, round | BLOCKED, Relaxed, Relaxed);
+        loop {
+            if let Some(woken) = self.outcome() {
+                return woken;
+            }
+            if !futex_wait(&self.word, round | BLOCKED, deadline) {
+                // SAFETY: we borrow the wait.
+                let _ = unsafe { Self::expire(self) };
+            }
+        }
+    }
+}
+
+/// A wait for `setpark`, whose wakers may outlive it by any time. It is never freed.
+pub struct LastingWait {
+    pub wait: Wait,
+    /// The next on its thread's list of unused ones. Only that thread touches it.
+    pub next: Cell<Option<&'static LastingWait>>,
+}
+
+impl LastingWait {
+    pub fn new() -> Self {
+        Self { wait: Wait::new(), next: Cell::new(None) }
+    }
+}

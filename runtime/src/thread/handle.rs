@@ -1,0 +1,126 @@
+//! A handle to a thread, and the token that `park` and `unpark` pass.
+
+use crate::interrupt::{self, Masked};
+use crate::machine::{clock::Moment, local::local};
+use crate::sched::{self, Placement, record::Record, wait::Wait};
+use std::cell::Cell;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::{fmt, time::Duration};
+
+/// Tells threads apart. No two in a process ever have the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ThreadId(pub(crate) u64);
+
+/// A handle to a thread, green or not.
+///
+/// ```
+/// use setpark::thread;
+///
+/// let sleeper = thread::Builder::new().name("sleeper".into()).spawn(thread::park).unwrap();
+/// assert_eq!(sleeper.thread().name(), Some("sleeper"));
+/// sleeper.thread().unpark();
+/// sleeper.join().unwrap();
+/// ```
+pub struct Thread {
+    /// We hold one of its references.
+    pub(super) record: &'static Record,
+}
+
+impl UnwindSafe for Thread {}
+impl RefUnwindSafe for Thread {}
+
+impl Thread {
+    /// The thread's id.
+    #[inline]
+    #[must_use]
+    pub fn id(&self) -> ThreadId {
+        ThreadId(self.record.id())
+    }
+
+    /// The thread's name.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        // SAFETY: the name borrows our reference.
+        unsafe { self.record.name() }
+    }
+
+    /// Gives the thread its token, which ends its present [`park`] or its next.
+    #[inline]
+    pub fn unpark(&self) {
+        let masked = Masked::new();
+        // SAFETY: a record is never freed.
+        sched::deliver(&masked, unsafe { Wait::wake(&self.record.token) }, Placement::Next);
+    }
+}
+
+impl Clone for Thread {
+    #[inline]
+    fn clone(&self) -> Self {
+        self.record.retain();
+        Self { record: self.record }
+    }
+}
+
+impl Drop for Thread {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: this is our reference.
+        unsafe { sched::release(self.record) };
+    }
+}
+
+impl fmt::Debug for Thread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Thread").field("id", &self.id()).field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+/// A handle to the calling thread.
+#[must_use]
+pub fn current() -> Thread {
+    let record = sched::current();
+    if !local().is_green() {
+        copy_std_name(record);
+    }
+    record.retain();
+    Thread { record }
+}
+
+/// Gives an OS thread the name that std knows it by, the first time that a handle is made.
+fn copy_std_name(record: &Record) {
+    /// Has a destructor, so that `try_with` fails once std may have forgotten the thread.
+    struct Copied(Cell<bool>);
+    impl Drop for Copied {
+        fn drop(&mut self) {}
+    }
+    thread_local!(static COPIED: Copied = const { Copied(Cell::new(false)) });
+    // SAFETY: a thread holds a reference to its own record, and a name that is not there cannot have been borrowed.
+    unsafe {
+        if COPIED.try_with(|copied| copied.0.replace(true)) == Ok(false) && record.name().is_none() {
+            record.set_name(std::thread::current().name().map(String::from));
+        }
+    }
+}
+
+/// Parks the calling thread until it has its token, and takes that. See [`Thread::unpark`].
+///
+/// # Panics
+/// If the thread holds a `SpinLock` or the interrupt mask.
+#[track_caller]
+pub fn park() {
+    park_until(Moment::NEVER);
+}
+
+/// As [`park`], for at most `timeout`.
+#[track_caller]
+pub fn park_timeout(timeout: Duration) {
+    park_until(Moment::after(timeout));
+}
+
+#[track_caller]
+fn park_until(deadline: Moment) {
+    interrupt::assert_may_park();
+    let token = &sched::current().token;
+    sched::block(&mut Masked::new(), token, deadline);
+    token.rearm();
+}

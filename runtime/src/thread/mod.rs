@@ -1,0 +1,62 @@
+//! Green threads, with the names and signatures of [`std::thread`].
+//!
+//! ```
+//! use setpark::thread;
+//!
+//! let squares: Vec<_> = (0..1000u64).map(|n| thread::spawn(move || n * n)).collect();
+//! let sum: u64 = squares.into_iter().map(|handle| handle.join().unwrap()).sum();
+//! assert_eq!(sum, 332_833_500);
+//! ```
+//!
+//! Everything here also works from an OS thread. A thread that it spawns joins the default runtime.
+
+mod handle;
+mod join;
+mod scope;
+mod spawn;
+
+pub use handle::{Thread, ThreadId, current, park, park_timeout};
+pub use join::JoinHandle;
+pub use scope::{Scope, ScopedJoinHandle, scope};
+pub use spawn::{Builder, spawn};
+pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
+
+pub(crate) use spawn::run_on;
+
+use crate::interrupt::{self, Masked};
+use crate::machine::clock::Moment;
+use crate::sched::{self, wait::Wait};
+use std::time::Duration;
+
+/// Lets the other runnable threads of this CPU run first. A masked thread does so at its last unmask.
+#[inline]
+pub fn yield_now() {
+    sched::yield_now();
+}
+
+/// Parks the calling thread for at least `time`.
+///
+/// # Panics
+/// If the thread holds a `SpinLock` or the interrupt mask.
+#[track_caller]
+pub fn sleep(time: Duration) {
+    interrupt::assert_may_park();
+    if time.is_zero() {
+        return yield_now();
+    }
+    sched::block(&mut Masked::new(), &Wait::new(), Moment::after(time));
+}
+
+/// As [`sleep`], in milliseconds.
+#[deprecated(note = "use `sleep`")]
+#[track_caller]
+pub fn sleep_ms(milliseconds: u32) {
+    sleep(Duration::from_millis(milliseconds.into()));
+}
+
+/// As [`park_timeout`], in milliseconds.
+#[deprecated(note = "use `park_timeout`")]
+#[track_caller]
+pub fn park_timeout_ms(milliseconds: u32) {
+    park_timeout(Duration::from_millis(milliseconds.into()));
+}

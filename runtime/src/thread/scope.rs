@@ -1,0 +1,157 @@
+//! Threads that may borrow from their spawner.
+//!
+//! Invariant: `scope` neither returns nor unwinds until every thread of it has dropped its closure and its share of
+//! the result. The threads count themselves out, so a forgotten handle changes nothing.
+
+use super::join::Joinable;
+use super::{Builder, Result, Thread};
+use crate::interrupt::{self, Masked};
+use crate::machine::clock::Moment;
+use crate::sched::{self, Placement, wait::Wait};
+use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::{fmt, io, marker::PhantomData};
+
+pub(super) struct ScopeState {
+    /// The running threads, and one for the scope's own closure.
+    members: AtomicUsize,
+    /// ORDERING: Relaxed, as each change comes before some member's `leave`.
+    unhandled_panics: AtomicUsize,
+    empty: Wait,
+}
+
+impl UnwindSafe for ScopeState {}
+impl RefUnwindSafe for ScopeState {}
+
+impl ScopeState {
+    pub fn enter(&self) {
+        // ORDERING: Relaxed, as the caller is a member and so keeps the count above zero.
+        self.members.fetch_add(1, Relaxed);
+    }
+
+    pub fn leave(&self) {
+        let masked = Masked::new();
+        // ORDERING: AcqRel gathers every member's work in the last, whose wake passes it to the scope's owner.
+        if self.members.fetch_sub(1, AcqRel) == 1 {
+            // SAFETY: we borrow the wait.
+            sched::deliver(&masked, unsafe { Wait::wake(&self.empty) }, Placement::Next);
+        }
+    }
+
+    pub fn thread_panicked(&self) {
+        self.unhandled_panics.fetch_add(1, Relaxed);
+    }
+
+    pub fn panic_was_handled(&self) {
+        self.unhandled_panics.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Spawns threads that may borrow anything that outlives it. Made by [`scope`].
+pub struct Scope<'scope, 'env: 'scope> {
+    state: Arc<ScopeState>,
+    /// Invariant in both lifetimes, so that neither can be shortened to fit a local of the closure.
+    lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
+}
+
+/// Calls `f`, and then waits for every thread that it spawned in the scope.
+///
+/// ```
+/// let mut halves = [0, 0];
+/// setpark::thread::scope(|scope| {
+///     for half in &mut halves {
+///         scope.spawn(|| *half += 21);
+///     }
+/// });
+/// assert_eq!(halves, [21, 21]);
+/// ```
+///
+/// # Panics
+/// If a thread panicked and was not joined by hand, or if the caller holds a `SpinLock` or the interrupt mask.
+#[track_caller]
+pub fn scope<'env, F, T>(f: F) -> T
+where
+    F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
+{
+    interrupt::assert_may_park();
+    let state = ScopeState { members: AtomicUsize::new(1), unhandled_panics: AtomicUsize::new(0), empty: Wait::new() };
+    let scope = Scope { state: Arc::new(state), lifetimes: PhantomData };
+    let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
+    scope.state.leave();
+    // This cannot panic: if `f` left a mask on, it blocks the worker.
+    sched::block(&mut Masked::new(), &scope.state.empty, Moment::NEVER);
+    match result {
+        Err(panic) => resume_unwind(panic),
+        Ok(_) if scope.state.unhandled_panics.load(Relaxed) != 0 => panic!("a scoped thread panicked"),
+        Ok(value) => value,
+    }
+}
+
+impl<'scope> Scope<'scope, '_> {
+    /// Spawns a thread that may borrow from outside the scope.
+    ///
+    /// # Panics
+    /// If the thread cannot be made. [`Builder::spawn_scoped`] returns the error instead.
+    #[track_caller]
+    pub fn spawn<F, T>(&'scope self, f: F) -> ScopedJoinHandle<'scope, T>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        super::spawn::expect_spawned(Builder::new().spawn_scoped(self, f))
+    }
+}
+
+impl Builder {
+    /// As [`Scope::spawn`], with this builder's settings. The errors are those of [`Builder::spawn`].
+    #[track_caller]
+    pub fn spawn_scoped<'scope, 'env, F, T>(
+        self,
+        scope: &'scope Scope<'scope, 'env>,
+        f: F,
+    ) -> io::Result<ScopedJoinHandle<'scope, T>>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        // SAFETY: the scope waits for the thread, and all that `f` and `T` borrow outlives the scope.
+        unsafe { self.start(None, Some(&scope.state), f) }.map(ScopedJoinHandle)
+    }
+}
+
+impl fmt::Debug for Scope<'_, '_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let running = self.state.members.load(Relaxed).saturating_sub(1);
+        f.debug_struct("Scope").field("num_running_threads", &running).finish_non_exhaustive()
+    }
+}
+
+/// The right to wait for a scoped thread and take its result.
+pub struct ScopedJoinHandle<'scope, T>(Joinable<'scope, T>);
+
+impl<T> ScopedJoinHandle<'_, T> {
+    /// The thread's handle.
+    #[must_use]
+    pub fn thread(&self) -> &Thread {
+        &self.0.thread
+    }
+
+    /// As [`JoinHandle::join`](super::JoinHandle::join). A panic that this returns does not reach the scope.
+    #[track_caller]
+    pub fn join(self) -> Result<T> {
+        self.0.join()
+    }
+
+    /// Whether the thread's closure has returned.
+    pub fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+}
+
+impl<T> fmt::Debug for ScopedJoinHandle<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ScopedJoinHandle").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,201 @@
+//! Making a thread: green, or an OS thread where green ones cannot run.
+
+use super::join::{JoinHandle, Joinable, Packet};
+use super::{Thread, scope::ScopeState};
+use crate::engine::Engine;
+use crate::interrupt;
+use crate::sched::record::{Job, Record};
+use crate::sched::{self, stacks};
+use std::panic::{Location, resume_unwind};
+use std::{io, sync::Arc};
+
+/// Spawns a thread on the caller's runtime, or from an OS thread on the default one.
+///
+/// # Panics
+/// If the thread cannot be made. [`Builder::spawn`] returns the error instead.
+#[track_caller]
+pub fn spawn<F, T>(f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    expect_spawned(Builder::new().spawn(f))
+}
+
+#[track_caller]
+pub(super) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
+    match spawned {
+        Ok(handle) => handle,
+        Err(error) => panic!("failed to spawn thread: {error}"),
+    }
+}
+
+/// Runs `f` in a new thread of `engine`, and waits for it.
+#[track_caller]
+pub(crate) fn run_on<T: Send>(engine: Engine, f: impl FnOnce() -> T + Send) -> T {
+    interrupt::assert_may_park();
+    // SAFETY: `wait` cannot unwind, and returns only once the thread has ended.
+    let thread = expect_spawned(unsafe { Builder::new().name("main".into()).start(Some(engine), None, f) });
+    thread.wait().unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+/// Settings for a new thread.
+///
+/// ```
+/// let deep = setpark::thread::Builder::new().name("parser".into()).stack_size(32 << 20).spawn(|| 7)?;
+/// assert_eq!(deep.join().unwrap(), 7);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Debug, Default)]
+#[must_use = "a builder does nothing until it spawns"]
+pub struct Builder {
+    name: Option<String>,
+    stack_size: Option<usize>,
+}
+
+impl Builder {
+    /// A builder of an unnamed thread with the runtime's stack size.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Names the thread. The name may not hold a NUL.
+    pub fn name(self, name: String) -> Self {
+        Self { name: Some(name), ..self }
+    }
+
+    /// Sets the bytes of stack, which are rounded up to a power of two from 64 KiB to 64 GiB. Only the pages that the
+    /// thread touches use memory.
+    pub fn stack_size(self, size: usize) -> Self {
+        Self { stack_size: Some(size), ..self }
+    }
+
+    /// Spawns the thread.
+    ///
+    /// # Errors
+    /// If the stack size is absurd, if address space, mappings or memory have run out, or if the default runtime is
+    /// needed and cannot start. The message names the cause, and the running threads go on.
+    ///
+    /// # Panics
+    /// If the name holds a NUL.
+    #[track_caller]
+    pub fn spawn<F, T>(self, f: F) -> io::Result<JoinHandle<T>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        // SAFETY: nothing is borrowed.
+        unsafe { self.spawn_unchecked(f) }
+    }
+
+    /// As [`spawn`](Self::spawn), without the bounds on lifetimes.
+    ///
+    /// # Safety
+    /// All that `f` and its result borrow outlives the thread.
+    #[track_caller]
+    pub unsafe fn spawn_unchecked<F, T>(self, f: F) -> io::Result<JoinHandle<T>>
+    where
+        F: FnOnce() -> T + Send,
+        T: Send,
+    {
+        // SAFETY: as the caller promised. The lifetime bounds only the closure, which is gone before the thread is.
+        unsafe {
+            let thread = self.start(None, None, f)?;
+            Ok(JoinHandle(std::mem::transmute::<Joinable<'_, T>, Joinable<'static, T>>(thread)))
+        }
+    }
+
+    /// # Safety
+    /// All that `f` and its result borrow outlives the thread's use of them.
+    #[track_caller]
+    pub(super) unsafe fn start<'a, F, T>(
+        self,
+        engine: Option<Engine>,
+        scope: Option<&Arc<ScopeState>>,
+        f: F,
+    ) -> io::Result<Joinable<'a, T>>
+    where
+        F: FnOnce() -> T + Send + 'a,
+        T: Send + 'a,
+    {
+        let packet = Packet::new(f, scope.cloned());
+        let job = packet.clone().into_job();
+        // SAFETY: the closure and result are `Send`, and the caller vouches for what they borrow.
+        match unsafe { self.launch(engine, scope.map(Arc::as_ref), job) } {
+            Ok((thread, native)) => Ok(Joinable { thread, packet, native }),
+            Err(error) => {
+                // SAFETY: the job never ran, so its reference is still to be dropped.
+                unsafe { Arc::decrement_strong_count(Arc::as_ptr(&packet)) };
+                Err(error)
+            }
+        }
+    }
+
+    /// The part of `start` that is the same for every closure.
+    ///
+    /// # Safety
+    /// `job` may be run once, on any thread.
+    #[track_caller]
+    unsafe fn launch(
+        self,
+        engine: Option<Engine>,
+        scope: Option<&ScopeState>,
+        job: Job,
+    ) -> io::Result<(Thread, Option<Box<std::thread::JoinHandle<()>>>)> {
+        assert!(
+            self.name.as_ref().is_none_or(|name| !name.contains('\0')),
+            "thread name may not contain interior null bytes"
+        );
+        let class = self.stack_size.map(stacks::class_of).transpose()?;
+        let (promise, class) = match engine.map_or_else(Engine::of_caller, Ok)? {
+            Engine::Green(scheduler) => (Some(scheduler.reserve(class)?), 0),
+            Engine::Os { stack_class } => (None, class.unwrap_or(stack_class)),
+        };
+        // One reference is the handle's, and one the thread's own.
+        let unlisted = sched::new_record(2).map_err(|error| {
+            io::Error::new(error.kind(), format!("no memory for another thread's record ({error}); check ulimit -v"))
+        })?;
+        let thread = Thread { record: unlisted.record() };
+        thread.record.set_spawned_at(Location::caller());
+        // SAFETY: the record is new, so nobody has borrowed its name.
+        unsafe { thread.record.set_name(self.name) };
+        scope.inspect(|scope| scope.enter());
+        let Some(promise) = promise else {
+            // SAFETY: as the caller promised.
+            let native = unsafe { spawn_native(&thread, 1 << class, job) };
+            return native
+                .inspect_err(|_| _ = scope.map(ScopeState::leave))
+                .map(|native| (thread, Some(Box::new(native))));
+        };
+        // SAFETY: the record is new, and the caller is a thread of the runtime, holds it, or uses the default one.
+        unsafe { promise.start(unlisted, job) };
+        Ok((thread, None))
+    }
+}
+
+/// # Safety
+/// `job` may be run once, on any thread, and `thread`'s record has a second reference for it.
+unsafe fn spawn_native(thread: &Thread, stack_size: usize, job: Job) -> io::Result<std::thread::JoinHandle<()>> {
+    struct Start(&'static Record, Job);
+    // SAFETY: the caller vouches for the job.
+    unsafe impl Send for Start {}
+    let start = Start(thread.record, job);
+    let mut builder = std::thread::Builder::new().stack_size(stack_size);
+    if let Some(name) = thread.name() {
+        builder = builder.name(name.into());
+    }
+    let spawned = builder.spawn(move || {
+        let Start(record, job) = { start };
+        // SAFETY: as the caller promised.
+        unsafe {
+            sched::adopt(record);
+            (job.run)(job.data);
+        }
+    });
+    spawned.map_err(|error| {
+        // SAFETY: no thread took the second reference.
+        unsafe { sched::release(thread.record) };
+        let limits = "check ulimit -u, ulimit -v and vm.max_map_count, or ask for a smaller stack_size";
+        io::Error::new(error.kind(), format!("the kernel refused another OS thread: {error}; {limits}"))
+    })
+}
