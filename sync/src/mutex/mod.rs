@@ -74,8 +74,8 @@ impl<T: ?Sized> Mutex<T> {
     /// As [`lock`](Self::lock), but fails with [`TryLockError::WouldBlock`] after `timeout`.
     #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<MutexGuard<'_, T>> {
-        // SAFETY: we have just taken the lock.
         if self.raw.lock(|| Moment::after(timeout)) {
+            // SAFETY: we have just taken the lock.
             Ok(unsafe { self.guard() }?)
         } else {
             Err(TryLockError::WouldBlock)
