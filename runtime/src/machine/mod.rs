@@ -4,6 +4,7 @@
 pub mod arch;
 pub mod clock;
 pub mod local;
+pub mod sanitizer;
 pub mod sys;
 
 #[cfg(not(loom))]

@@ -10,6 +10,7 @@
 
 pub mod bell;
 pub mod idle;
+pub mod poller;
 pub mod record;
 pub mod run_queue;
 pub mod spares;

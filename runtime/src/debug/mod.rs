@@ -1,0 +1,1 @@
+//! Why a program is stuck or slow.

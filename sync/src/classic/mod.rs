@@ -1,0 +1,1 @@
+//! The locks of an operating-systems course.
