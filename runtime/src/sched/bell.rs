@@ -16,6 +16,12 @@ const SLEEPING: u32 = 2;
 pub struct Bell(AtomicU32);
 
 impl Bell {
+    crate::const_unless_loom! {
+        pub fn new() -> Self {
+            Self(AtomicU32::new(QUIET))
+        }
+    }
+
     /// Signal-safe.
     pub fn ring(&self) {
         // ORDERING: Release pairs with the Acquire in `wait`, and carries the reason for ringing.

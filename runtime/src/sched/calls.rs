@@ -1,5 +1,6 @@
 //! What a thread asks of the scheduler: who am I, let me sleep, wake that one. `model::calls` is loom's stand-in.
 
+use super::events;
 use super::idle::Urgency;
 use super::record::{Owner, Record, Unlisted};
 use super::registry::{self, RecordCache};
@@ -37,6 +38,7 @@ fn current_slow() -> &'static Record {
         adopt(record);
         record.set_name(None);
     }
+    record.activity.begin();
     record
 }
 
@@ -177,6 +179,7 @@ pub fn deliver(masked: &Masked, wakeup: Wakeup, placement: Placement) {
 #[inline]
 pub fn ready(masked: &Masked, thread: Unlisted, placement: Placement) {
     let last = Cpu::of(thread.record()).unwrap_or_else(|| sys::fatal("only green threads are queued"));
+    events::note_wake(masked, thread.record());
     match Worker::current(masked).filter(|worker| ptr::eq(worker.scheduler, last.scheduler())) {
         Some(worker) => worker.enqueue(masked, thread, placement, Urgency::Low),
         None => last.enqueue(masked, thread, Placement::Prompt, Urgency::High),

@@ -20,6 +20,8 @@ pub mod wait;
 #[cfg(not(loom))]
 mod calls;
 #[cfg(not(loom))]
+pub mod events;
+#[cfg(not(loom))]
 mod keeper;
 #[cfg(not(loom))]
 pub mod launch;

@@ -2,6 +2,7 @@
 
 use super::timers::Timer;
 use super::wait::{LastingWait, Wait};
+use crate::activity::Activity;
 use crate::facade::Cell;
 use crate::list::{Links, List, Node};
 use std::panic::Location;
@@ -44,6 +45,8 @@ pub struct Job {
 /// The plain std atomics here are hints or counts that carry no protocol, and are kept out of loom's way.
 #[repr(C, align(64))]
 pub struct Record {
+    /// First, so that a thread's pointer to its record is also one to this.
+    pub activity: Activity,
     /// Owned by the list that holds the record: a run queue, a batch of woken threads, or a free list.
     links: Links<Record>,
     /// The address of the run queue that holds the thread, or null. Written under that queue's guard.
@@ -84,6 +87,8 @@ pub struct Record {
     own_wait: LastingWait,
 }
 
+const _: () = assert!(std::mem::offset_of!(Record, activity) == 0);
+
 // SAFETY: each cell names its one writer or its lock above, and a run queue's guard orders each change of hands.
 unsafe impl Sync for Record {}
 
@@ -97,6 +102,7 @@ impl Node for Record {
 impl Record {
     pub(super) fn new(index: usize) -> Self {
         Self {
+            activity: Activity::default(),
             links: Links::default(),
             queue: AtomicPtr::new(ptr::null_mut()),
             slot: AtomicPtr::new(ptr::null_mut()),
@@ -181,6 +187,10 @@ impl Threads {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Record> {
+        self.0.iter()
     }
 
     #[inline]

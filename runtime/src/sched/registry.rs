@@ -93,6 +93,7 @@ impl RecordCache {
         record.cpu.store(ptr::null_mut(), Relaxed);
         record.spawned_at.store(ptr::null_mut(), Relaxed);
         record.level.store(NORMAL, Relaxed);
+        record.activity.reset();
         record.exit.reset();
         record.token.reset();
         record.references.store(references, Release);

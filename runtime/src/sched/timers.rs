@@ -104,6 +104,8 @@ impl Timers {
                 }
             }
         });
+        #[cfg(not(loom))]
+        super::events::note_timeouts(masked, &woken);
         woken
     }
 }

@@ -5,7 +5,7 @@ use super::{Thread, scope::ScopeState};
 use crate::engine::Engine;
 use crate::interrupt;
 use crate::sched::record::{Job, Record};
-use crate::sched::{self, stacks};
+use crate::sched::{self, events, stacks};
 use std::panic::{Location, resume_unwind};
 use std::{io, sync::Arc};
 
@@ -159,6 +159,8 @@ impl Builder {
         thread.record.set_spawned_at(Location::caller());
         // SAFETY: the record is new, so nobody has borrowed its name.
         unsafe { thread.record.set_name(self.name) };
+        thread.record.activity.begin();
+        events::note_spawn(thread.record, thread.name(), Location::caller());
         scope.inspect(|scope| scope.enter());
         let Some(promise) = promise else {
             // SAFETY: as the caller promised.

@@ -1,0 +1,236 @@
+//! What a thread says about itself for a dump: where it has stopped, and what it waits for.
+//!
+//! Only the thread writes this, with plain stores, and it never waits for a reader. The phase word is a sequence lock.
+//!
+//! Invariant: a reader that finds the same stopped phase word before and after it looks has seen the registers and the
+//! stack of one stop. The word counts stops, and the thread changes it on resuming, before it returns from any frame.
+
+#![allow(dead_code)]
+
+use std::panic::Location;
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence};
+
+/// The low bits of the phase word. The rest count the stops.
+const PHASE: u32 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// The record still has the name of its last thread, which is about to be freed.
+    Unnamed,
+    /// Anything but the others: new, running or ended.
+    Going,
+    Yielded,
+    Preempted,
+    Parked,
+    /// It waits in the kernel, as an OS thread or a masked one does.
+    Blocked,
+}
+
+/// What a thread waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Reason {
+    /// A `Mutex`.
+    Mutex = 1,
+    /// An `RwLock`, to read.
+    Read,
+    /// An `RwLock`, to write.
+    Write,
+    /// A `Condvar`.
+    Condvar,
+    /// A permit of a `Semaphore`.
+    Semaphore,
+    /// The other threads at a `Barrier`.
+    Barrier,
+    /// Room in a channel.
+    Send,
+    /// A message from a channel.
+    Receive,
+    /// The end of another thread.
+    Join,
+    /// The end of a scope's threads.
+    Scope,
+    /// The end of a sleep.
+    Sleep,
+    /// An unpark, after `thread::park` or `setpark`.
+    Unpark,
+    /// A wake through a `WaitQueue`.
+    WaitQueue,
+    /// A futex, as std's locks and channels do.
+    Futex,
+    /// A socket.
+    Socket,
+}
+
+impl Reason {
+    /// In the order of their numbers.
+    const ALL: [Self; 15] = {
+        use Reason::*;
+        [
+            Mutex, Read, Write, Condvar, Semaphore, Barrier, Send, Receive, Join, Scope, Sleep, Unpark, WaitQueue,
+            Futex, Socket,
+        ]
+    };
+
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Mutex => "Mutex",
+            Self::Read => "RwLock (read)",
+            Self::Write => "RwLock (write)",
+            Self::Condvar => "Condvar",
+            Self::Semaphore => "Semaphore",
+            Self::Barrier => "Barrier",
+            Self::Send => "channel (send)",
+            Self::Receive => "channel (receive)",
+            Self::Join => "join",
+            Self::Scope => "scope",
+            Self::Sleep => "sleep",
+            Self::Unpark => "unpark",
+            Self::WaitQueue => "WaitQueue",
+            Self::Futex => "futex",
+            Self::Socket => "socket",
+        }
+    }
+}
+
+/// A wait, as its thread describes it.
+#[derive(Clone, Copy)]
+pub struct Note {
+    pub reason: Reason,
+    /// The address of what it waits on, the id of the thread that it joins, a descriptor, or zero.
+    pub object: u64,
+    pub place: &'static Location<'static>,
+}
+
+/// One look at the phase word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Sighting(u32);
+
+impl Sighting {
+    pub fn phase(self) -> Phase {
+        use Phase::*;
+        [Unnamed, Going, Yielded, Preempted, Parked, Blocked][(self.0 & PHASE) as usize]
+    }
+}
+
+/// These are std's atomics under loom too: no protocol depends on them.
+///
+/// ORDERING: Relaxed but for the phase word, which carries the rest.
+#[derive(Default)]
+pub struct Activity {
+    phase: AtomicU32,
+    /// The number of a `Reason`, or zero.
+    reason: AtomicU8,
+    /// The program counter, stack pointer and frame pointer at the last stop.
+    registers: [AtomicUsize; 3],
+    object: AtomicU64,
+    place: AtomicPtr<Location<'static>>,
+}
+
+impl Activity {
+    /// For a record that is being reused.
+    #[inline]
+    pub fn reset(&self) {
+        self.phase.store(Phase::Unnamed as u32, Relaxed);
+    }
+
+    /// Shows the thread to dumps, now that it has its name.
+    #[inline]
+    pub fn begin(&self) {
+        // ORDERING: Release pairs with the Acquire in `sight`, and carries the name.
+        self.phase.store(Phase::Going as u32, Release);
+    }
+
+    /// Calls `stop`, during which the caller's frames stay as they are. Signal-safe.
+    #[inline(always)]
+    pub fn stopped<R>(&self, phase: Phase, registers: [usize; 3], stop: impl FnOnce() -> R) -> R {
+        let [counter, stack, frame] = registers;
+        self.registers[0].store(counter, Relaxed);
+        self.registers[1].store(stack, Relaxed);
+        self.registers[2].store(frame, Relaxed);
+        let count = (self.phase.load(Relaxed) | PHASE).wrapping_add(1);
+        // ORDERING: Release pairs with the Acquire in `sight`, and carries the registers, the note and the stack.
+        self.phase.store(count | phase as u32, Release);
+        let result = stop();
+        self.phase.store(count | Phase::Going as u32, Relaxed);
+        // ORDERING: with the fence in `is_still`, a reader that has seen any later write of ours sees this store too.
+        fence(Release);
+        result
+    }
+
+    /// Describes the waits that the thread makes until the result is dropped, unless an outer call has done so.
+    #[inline(always)]
+    pub fn describe(&self, note: Note) -> Waiting<'_> {
+        let outer = self.reason.load(Relaxed);
+        if outer == 0 {
+            self.reason.store(note.reason as u8, Relaxed);
+            self.object.store(note.object, Relaxed);
+            self.place.store(ptr::from_ref(note.place).cast_mut(), Relaxed);
+        }
+        Waiting { activity: self, outer }
+    }
+
+    pub fn sight(&self) -> Sighting {
+        // ORDERING: see `begin` and `stopped`.
+        Sighting(self.phase.load(Acquire))
+    }
+
+    /// Whether all that the caller has read since `sighting` was from one phase.
+    pub fn is_still(&self, sighting: Sighting) -> bool {
+        // ORDERING: see `stopped`.
+        fence(Acquire);
+        self.phase.load(Relaxed) == sighting.0
+    }
+
+    pub fn registers(&self) -> [usize; 3] {
+        self.registers.each_ref().map(|register| register.load(Relaxed))
+    }
+
+    pub fn reason(&self) -> Option<Reason> {
+        Reason::ALL.get(usize::from(self.reason.load(Relaxed)).checked_sub(1)?).copied()
+    }
+
+    pub fn note(&self) -> Option<Note> {
+        // SAFETY: only `describe` stores an address, which is that of a static.
+        let place = unsafe { self.place.load(Relaxed).as_ref() }?;
+        Some(Note { reason: self.reason()?, object: self.object.load(Relaxed), place })
+    }
+}
+
+/// While it lasts, a dump shows its note.
+#[must_use = "the note is withdrawn at once if this is dropped"]
+pub struct Waiting<'a> {
+    activity: &'a Activity,
+    outer: u8,
+}
+
+impl Drop for Waiting<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.activity.reason.store(self.outer, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_reason_is_listed_at_its_number() {
+        assert!(Reason::ALL.iter().zip(1..).all(|(&reason, number)| reason as u8 == number));
+    }
+
+    #[test]
+    fn a_second_stop_is_told_from_the_first() {
+        let activity = Activity::default();
+        activity.begin();
+        let first = activity.stopped(Phase::Parked, [1, 2, 3], || activity.sight());
+        assert!(!activity.is_still(first));
+        activity.stopped(Phase::Parked, [1, 2, 3], || {
+            assert_eq!(activity.sight().phase(), first.phase());
+            assert!(!activity.is_still(first) && activity.is_still(activity.sight()));
+        });
+    }
+}

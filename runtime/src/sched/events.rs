@@ -1,0 +1,238 @@
+//! What the scheduler did, written to bounded rings for a thread outside it to read.
+//!
+//! Recording never allocates, parks or uses a thread-local, so the scheduler loop may do it. A full ring drops the
+//! event and counts it. While recording is off, each hook is one relaxed load and a branch.
+//!
+//! Invariant: an event is dated under its ring's guard. A reader that notes the time and then empties every ring
+//! therefore has all the events from before that time, and can put them in order.
+//!
+//! A ring's guard is taken last, and may be taken under any other.
+//!
+//! Rejected: crossbeam's `ArrayQueue`, whose push may call `sched_yield`, which is routed through thread-locals.
+
+#![allow(dead_code)]
+
+use super::bell::Bell;
+use super::record::{Record, Threads};
+use super::scheduler::Cpu;
+use super::worker::Worker;
+use crate::activity::Reason;
+use crate::machine::{clock::Moment, stack::Stop};
+use crate::{guarded::Guarded, interrupt::Masked};
+use std::panic::Location;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::{mem, ptr, time::Duration};
+
+/// CPUs share these by their index.
+const RING_COUNT: usize = 8;
+/// Events in each ring: 4 MiB, of which only the part that gets used is resident.
+const CAPACITY: usize = 1 << 16;
+
+/// ORDERING: Relaxed for both, as the events travel under the guards.
+static RECORDING: AtomicBool = AtomicBool::new(false);
+static DROPPED: AtomicU64 = AtomicU64::new(0);
+static RINGS: [Ring; RING_COUNT] = [const { Ring(Guarded::new(Vec::new())) }; RING_COUNT];
+/// Rung when a ring is filling up.
+pub static READER: Bell = Bell::new();
+
+/// Only the reader changes the vector's capacity.
+#[repr(align(128))]
+struct Ring(Guarded<Vec<Event>>);
+
+pub struct Event {
+    pub at: Moment,
+    /// The id of the thread that it happened to.
+    pub thread: u64,
+    pub what: What,
+}
+
+pub enum What {
+    Spawned { by: Cause, name: Option<Box<str>>, place: &'static Location<'static> },
+    Resumed { on: Seat },
+    Stopped { on: Seat, since: Moment, why: Stop, reason: Option<Reason> },
+    Woken { by: Cause },
+    Stolen { from: usize, to: usize },
+    Contended { made_at: &'static Location<'static>, place: &'static Location<'static>, waited: Duration },
+}
+
+/// Who made a thread runnable.
+#[derive(Clone, Copy)]
+pub enum Cause {
+    Thread(u64),
+    Timer,
+    /// The poller, or an OS thread that has no record.
+    Outside,
+}
+
+/// Where a thread ran. Two workers serve one CPU while one of them is stuck or on an errand.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Seat {
+    /// The address of the scheduler.
+    pub runtime: usize,
+    pub cpu: u32,
+    /// The kernel's id of the worker.
+    pub worker: i32,
+}
+
+#[inline(always)]
+pub fn is_recording() -> bool {
+    RECORDING.load(Relaxed)
+}
+
+/// Starts recording, into empty rings. Only the reader calls this. Allocates.
+pub fn start() {
+    for ring in &RINGS {
+        let mut fresh = Vec::with_capacity(CAPACITY);
+        ring.0.with(&Masked::new(), |events| mem::swap(events, &mut fresh));
+    }
+    RECORDING.store(true, Relaxed);
+}
+
+/// Signal-safe.
+pub fn stop() {
+    RECORDING.store(false, Relaxed);
+}
+
+/// How many events have met a full ring.
+pub fn dropped() -> u64 {
+    DROPPED.load(Relaxed)
+}
+
+/// Empties the rings, and passes events on in the order of their times.
+#[derive(Default)]
+pub struct Reader {
+    spare: Vec<Event>,
+    /// Events from after the last read began. Earlier ones may have reached other rings since.
+    early: Vec<Event>,
+}
+
+impl Reader {
+    /// The events from before this call. Allocates.
+    pub fn read(&mut self) -> impl Iterator<Item = Event> {
+        let horizon = Moment::now();
+        for ring in &RINGS {
+            self.spare.reserve_exact(CAPACITY);
+            ring.0.with(&Masked::new(), |events| mem::swap(events, &mut self.spare));
+            self.early.append(&mut self.spare);
+        }
+        self.early.sort_by_key(|event| event.at);
+        let due = self.early.partition_point(|event| event.at < horizon);
+        self.early.drain(..due)
+    }
+}
+
+/// Dates an event and keeps it. If there is no room it comes back: one that owns memory is to be dropped unmasked.
+fn push(masked: &Masked, cpu: usize, thread: u64, what: What) -> (Moment, Option<What>) {
+    let mut what = Some(what);
+    let (at, length) = RINGS[cpu % RING_COUNT].0.with(masked, |events| {
+        let at = Moment::now();
+        if events.len() < events.capacity() {
+            events.extend(what.take().map(|what| Event { at, thread, what }));
+        }
+        (at, events.len())
+    });
+    if what.is_some() {
+        DROPPED.fetch_add(1, Relaxed);
+    } else if length == CAPACITY / 8 {
+        READER.ring();
+    }
+    (at, what)
+}
+
+/// Records an event in the ring of the caller's CPU.
+fn push_here(masked: &Masked, thread: u64, what: What) -> Option<What> {
+    push(masked, Worker::current(masked).map_or(0, |worker| worker.cpu.get().index), thread, what).1
+}
+
+fn caller(masked: &Masked) -> Cause {
+    // SAFETY: the pointer is null or to a record, which is never freed.
+    let record = unsafe { masked.local().record.get().cast::<Record>().as_ref() };
+    record.map_or(Cause::Outside, |record| Cause::Thread(record.id()))
+}
+
+/// A run whose start has been recorded.
+#[derive(Clone, Copy)]
+pub struct Run {
+    thread: u64,
+    since: Moment,
+}
+
+impl Worker {
+    fn seat(&self) -> Seat {
+        let (runtime, cpu) = (ptr::from_ref(self.scheduler).addr(), self.cpu.get().index as u32);
+        // ORDERING: Relaxed, as this worker wrote it.
+        Seat { runtime, cpu, worker: self.status.tid.load(Relaxed) }
+    }
+
+    /// Call it just before resuming `thread`.
+    #[inline(always)]
+    pub fn note_resume(&self, masked: &Masked, thread: &Record) -> Option<Run> {
+        is_recording().then(|| self.note_resume_slow(masked, thread.id()))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn note_resume_slow(&self, masked: &Masked, thread: u64) -> Run {
+        Run { thread, since: push(masked, self.cpu.get().index, thread, What::Resumed { on: self.seat() }).0 }
+    }
+
+    /// Call it before publishing `thread`, so that this run ends before its next begins.
+    #[cold]
+    #[inline(never)]
+    pub fn note_stop(&self, masked: &Masked, run: Run, thread: &Record, why: Stop) {
+        // The record of a thread that has exited may be another's by now.
+        let reason = if why == Stop::Parked { thread.activity.reason() } else { None };
+        let what = What::Stopped { on: self.seat(), since: run.since, why, reason };
+        push(masked, self.cpu.get().index, run.thread, what);
+    }
+
+    /// Call it before queuing the loot.
+    pub fn note_steal(&self, masked: &Masked, victim: &Cpu, loot: &Threads) {
+        if is_recording() {
+            let (from, to) = (victim.index, self.cpu.get().index);
+            loot.iter().for_each(|thread| _ = push(masked, to, thread.id(), What::Stolen { from, to }));
+        }
+    }
+}
+
+/// Call it before queuing `thread`, whose wait the owner of `masked` has ended.
+#[inline(always)]
+pub fn note_wake(masked: &Masked, thread: &Record) {
+    #[cold]
+    #[inline(never)]
+    fn note_wake_slow(masked: &Masked, thread: &Record) {
+        push_here(masked, thread.id(), What::Woken { by: caller(masked) });
+    }
+    if is_recording() {
+        note_wake_slow(masked, thread);
+    }
+}
+
+/// Call it before queuing `threads`, whose deadlines have passed.
+pub fn note_timeouts(masked: &Masked, threads: &Threads) {
+    if is_recording() {
+        threads.iter().for_each(|thread| _ = push_here(masked, thread.id(), What::Woken { by: Cause::Timer }));
+    }
+}
+
+/// Call it before starting the thread. Allocates.
+#[inline(always)]
+pub fn note_spawn(thread: &Record, name: Option<&str>, place: &'static Location<'static>) {
+    #[cold]
+    fn note_spawn_slow(thread: u64, name: Option<Box<str>>, place: &'static Location<'static>) {
+        let masked = Masked::new();
+        let refused = push_here(&masked, thread, What::Spawned { by: caller(&masked), name, place });
+        drop(masked);
+        drop(refused);
+    }
+    if is_recording() {
+        note_spawn_slow(thread.id(), name.map(Box::from), place);
+    }
+}
+
+/// The caller has waited at `place` for the lock that was made at `made_at`.
+pub fn note_contention(made_at: &'static Location<'static>, place: &'static Location<'static>, waited: Duration) {
+    if is_recording() {
+        push_here(&Masked::new(), super::current().id(), What::Contended { made_at, place, waited });
+    }
+}
