@@ -2,13 +2,14 @@
 //!
 //! Invariant: its holder is masked. A holder that could be preempted would leave its own CPU spinning for ever.
 //!
-//! Lock order: a wait queue, then any one of the scheduler's guards. The scheduler never nests two of its own.
-//! Code under a guard does not allocate, park or log.
+//! Lock order: a wait queue, then any one of the scheduler's guards. Only the deadlock walk nests those: its own
+//! guard, then the `standing` of two threads. Code under a guard does not allocate, park or log.
 
 use crate::facade::atomic::AtomicU32;
 use crate::facade::atomic::Ordering::{Acquire, Release};
 use crate::facade::{Backoff, UnsafeCell};
 use crate::interrupt::Masked;
+use std::ops::Deref;
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -84,5 +85,30 @@ impl<T> Guarded<T> {
         // SAFETY: we took it above.
         unsafe { self.lock.release() };
         result
+    }
+
+    /// Takes the lock for reading, for a caller whose holds overlap.
+    pub fn lock<'a>(&'a self, masked: &'a Masked) -> Locked<'a, T> {
+        self.lock.acquire(masked);
+        Locked(self)
+    }
+}
+
+/// Holds a guard lock, and borrows the mask.
+pub struct Locked<'a, T>(&'a Guarded<T>);
+
+impl<T> Deref for Locked<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: we hold the lock.
+        self.0.value.with(|value| unsafe { &*value })
+    }
+}
+
+impl<T> Drop for Locked<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: we hold the lock.
+        unsafe { self.0.lock.release() };
     }
 }

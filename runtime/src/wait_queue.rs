@@ -25,8 +25,10 @@ use std::{fmt, mem, ptr::NonNull, time::Duration};
 pub struct Ticket {
     /// The lock's own word about this waiter.
     pub tag: usize,
-    /// Whether it goes before the others of its priority, because it has had a turn and lost.
-    pub front: bool,
+    /// When it first came, which orders it among others of its priority. `NEVER` puts it last.
+    pub since: Moment,
+    /// Whether it has had a turn and lost, so that its place is near the front.
+    pub again: bool,
     /// When it gives up.
     pub deadline: Moment,
 }
@@ -35,17 +37,17 @@ impl Ticket {
     /// An untagged waiter at the back.
     #[inline]
     pub fn until(deadline: Moment) -> Self {
-        Self { tag: 0, front: false, deadline }
+        Self { tag: 0, since: Moment::NEVER, again: false, deadline }
     }
 }
 
 /// A queued thread.
 pub struct Waiter {
     links: Links<Waiter>,
-    wait: Wait,
     thread: &'static Record,
     tag: usize,
-    level: u8,
+    /// Its level and arrival: the order of the queue. Under the guard.
+    rank: Cell<(u8, Moment)>,
     /// Set under the guard by the waker that unlinks it.
     message: Cell<Option<usize>>,
 }
@@ -62,6 +64,12 @@ impl Waiter {
     #[inline]
     pub fn tag(&self) -> usize {
         self.tag
+    }
+
+    /// The level that it is queued at.
+    #[inline]
+    pub fn level(&self) -> u8 {
+        self.rank.get().0
     }
 
     /// The word that names its thread.
@@ -267,43 +275,92 @@ impl<T> WaitQueueGuard<'_, T> {
     /// the deadline. `queued` runs masked, and the process aborts if it panics.
     #[inline]
     #[track_caller]
-    pub fn wait_as(mut self, ticket: Ticket, queued: impl FnOnce()) -> Option<usize> {
+    pub fn wait_as(self, ticket: Ticket, queued: impl FnOnce()) -> Option<usize> {
+        self.wait_watched(ticket, |_| (), queued, |_| ())
+    }
+
+    /// As `wait_as`. Under the guard it calls `joined` once the caller is queued, and `moved` whenever it has been
+    /// nudged or has given up. They may not panic either.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn wait_watched(
+        mut self,
+        ticket: Ticket,
+        joined: impl FnOnce(&mut Self),
+        queued: impl FnOnce(),
+        moved: impl Fn(&mut Self),
+    ) -> Option<usize> {
         if !self.may_park() {
             drop(self);
             interrupt::parked_while_masked();
         }
         let thread = sched::current();
-        let (tag, level) = (ticket.tag, thread.level());
-        let waiter =
-            Waiter { links: Links::default(), wait: Wait::new(), thread, tag, level, message: Cell::new(None) };
-        self.waiters(|waiters| {
-            let previous = match ticket.front {
-                true => waiters.iter().take_while(|other| other.level < level).last(),
-                false => waiters.iter_back().find(|other| other.level <= level),
-            };
-            // SAFETY: this function neither returns nor unwinds until the waiter has been unlinked.
-            unsafe { waiters.insert(previous.map(NonNull::from), &waiter) };
-        });
-        self.add_to_length(1);
-        let (Self { held, mut masked }, listed) = (self, AbortOnUnwind);
-        let queue = held.queue;
-        drop(held);
+        let (rank, message) = (Cell::new((thread.level(), ticket.since)), Cell::new(None));
+        let (waiter, listed) =
+            (Waiter { links: Links::default(), thread, tag: ticket.tag, rank, message }, AbortOnUnwind);
+        // SAFETY: this function neither returns nor unwinds until the waiter has been unlinked.
+        unsafe { self.insert(&waiter, ticket.again) };
+        joined(&mut self);
+        let queue = self.held.queue;
+        let mut masked = self.unlock();
         queued();
-        if !sched::block(&mut masked, &waiter.wait, ticket.deadline) {
-            queue.lock_under(masked).leave(&waiter);
+        while !sched::block(&mut masked, &thread.queued, ticket.deadline) {
+            let mut guard = queue.lock_under(masked);
+            let stays = guard.reconsider(&waiter, &moved);
+            masked = guard.unlock();
+            if !stays {
+                break;
+            }
         }
+        thread.queued.reset();
         mem::forget(listed);
         waiter.message.get()
     }
 
-    /// Unlinks a waiter that has timed out, unless a waker got there first.
+    /// Releases the guard, and keeps the mask.
+    #[inline(always)]
+    fn unlock(self) -> Masked {
+        self.masked
+    }
+
+    /// # Safety
+    /// `waiter` is in no queue, and stays where it is until it has been unlinked.
+    #[inline(always)]
+    unsafe fn insert(&mut self, waiter: &Waiter, near_front: bool) {
+        let rank = waiter.rank.get();
+        self.waiters(|waiters| {
+            let previous = match near_front {
+                true => waiters.iter().take_while(|other| other.rank.get() < rank).last(),
+                false => waiters.iter_back().find(|other| other.rank.get() <= rank),
+            };
+            // SAFETY: as the caller promised.
+            unsafe { waiters.insert(previous.map(NonNull::from), waiter) };
+        });
+        self.add_to_length(1);
+    }
+
+    /// Unlinks a waiter that has timed out, or moves one that was nudged. True if it is to go on waiting.
     #[cold]
-    fn leave(mut self, waiter: &Waiter) {
-        if waiter.message.get().is_none() {
+    fn reconsider(&mut self, waiter: &Waiter, moved: &impl Fn(&mut Self)) -> bool {
+        if waiter.message.get().is_some() {
+            return false;
+        }
+        let stays = !waiter.thread.queued.timed_out();
+        // Before we read the level, so that a later change nudges us again.
+        waiter.thread.queued.rearm();
+        let (level, (queued_level, since)) = (waiter.thread.level(), waiter.rank.get());
+        if !stays || level != queued_level {
             // SAFETY: only a waker unlinks it, and that leaves a message.
             self.waiters(|waiters| unsafe { waiters.remove(waiter) });
             self.add_to_length(-1);
         }
+        if stays && level != queued_level {
+            waiter.rank.set((level, since));
+            // SAFETY: it has just been unlinked, and its thread is still in `wait_watched`.
+            unsafe { self.insert(waiter, false) };
+        }
+        moved(self);
+        stays
     }
 
     /// Wakes the first waiter with `message`. It may run at once, so write what it will read first.
@@ -338,7 +395,7 @@ impl<T> WaitQueueGuard<'_, T> {
         let wakeup = unsafe {
             self.waiters(|waiters| waiters.remove(waiter.as_ref()));
             waiter.as_ref().message.set(Some(message));
-            Wait::wake(&raw const (*waiter.as_ptr()).wait)
+            Wait::wake(&waiter.as_ref().thread.queued)
         };
         self.add_to_length(-1);
         if !matches!(wakeup, Wakeup::None) {

@@ -7,7 +7,7 @@ use crate::mutex::MutexGuard;
 use setpark_runtime::internal::{Moment, Ticket};
 use setpark_runtime::park::WaitQueue;
 use std::sync::{LockResult, PoisonError};
-use std::{fmt, time::Duration};
+use std::{fmt, mem, time::Duration};
 
 /// Whether a timed wait on a [`Condvar`] ran out of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,10 +56,10 @@ impl Condvar {
     /// Unlocks the mutex, sleeps until notified, and locks it again. The error means that it is poisoned.
     ///
     /// # Panics
-    /// If the caller holds a `SpinLock` or the interrupt mask.
+    /// If the caller holds a `SpinLock` or the interrupt mask, or if waiting for the mutex again would deadlock.
     #[track_caller]
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
-        self.sleep(&guard, Moment::NEVER);
+        let (guard, _) = self.sleep(guard, Moment::NEVER);
         guard.mutex.poison.wrap(guard)
     }
 
@@ -82,7 +82,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         timeout: Duration,
     ) -> LockResult<(MutexGuard<'a, T>, WaitTimeoutResult)> {
-        let notified = self.sleep(&guard, Moment::after(timeout));
+        let (guard, notified) = self.sleep(guard, Moment::after(timeout));
         guard.mutex.poison.wrap((guard, WaitTimeoutResult(!notified)))
     }
 
@@ -94,7 +94,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         milliseconds: u32,
     ) -> LockResult<(MutexGuard<'a, T>, bool)> {
-        let notified = self.sleep(&guard, Moment::after(Duration::from_millis(milliseconds.into())));
+        let (guard, notified) = self.sleep(guard, Moment::after(Duration::from_millis(milliseconds.into())));
         guard.mutex.poison.wrap((guard, notified))
     }
 
@@ -114,7 +114,8 @@ impl Condvar {
             if deadline.has_passed() {
                 return Ok((guard, WaitTimeoutResult(true)));
             }
-            let notified = self.sleep(&guard, deadline);
+            let notified;
+            (guard, notified) = self.sleep(guard, deadline);
             if guard.mutex.is_poisoned() {
                 return Err(PoisonError::new((guard, WaitTimeoutResult(!notified))));
             }
@@ -122,16 +123,21 @@ impl Condvar {
         Ok((guard, WaitTimeoutResult(false)))
     }
 
-    /// Holds the mutex again when it returns. Callers own the guard, so nothing borrows the value meanwhile.
+    /// Holds the mutex again when it returns, and says whether the caller was notified.
     #[inline]
     #[track_caller]
-    fn sleep<T>(&self, guard: &MutexGuard<'_, T>, deadline: Moment) -> bool {
-        let raw = &guard.mutex.raw;
-        // SAFETY: the guard holds the lock. `wait_as` panics only before it unlocks, and `lock` only for a holder or a
-        // masked caller, which we are not; so the guard is never dropped without its lock.
-        let message = self.queue.lock().wait_as(Ticket::until(deadline), || unsafe { raw.unlock() });
-        raw.lock(|| Moment::NEVER);
-        message.is_some()
+    fn sleep<'a, T>(&self, guard: MutexGuard<'a, T>, deadline: Moment) -> (MutexGuard<'a, T>, bool) {
+        let (mutex, entry) = (guard.mutex, guard.entry);
+        let unlock = || {
+            // Not dropped, which could poison the mutex; and not kept, as taking it again panics at a deadlock.
+            mem::forget(guard);
+            // SAFETY: the guard held the lock, and is gone.
+            unsafe { mutex.raw.unlock() };
+        };
+        let message = self.queue.lock().wait_as(Ticket::until(deadline), unlock);
+        mutex.raw.lock(|| Moment::NEVER);
+        // SAFETY: an untimed lock returns only with the lock.
+        (unsafe { MutexGuard::new(mutex, entry) }, message.is_some())
     }
 
     /// Wakes the first waiter, if there is one.

@@ -90,7 +90,7 @@ impl Semaphore {
     fn wait_slow(&self, deadline: Moment) -> bool {
         let mut patience = Patience::until(deadline);
         loop {
-            let ticket = patience.ticket();
+            let ticket = patience.ticket(0);
             let mut queue = self.queue.lock();
             if self.take_or_flag() {
                 // We may have been the woken thread that the others were counting on.

@@ -138,7 +138,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for SpinLock<T> {
 #[must_use = "the SpinLock is unlocked at once if this is dropped"]
 #[clippy::has_significant_drop]
 pub struct SpinLockGuard<'a, T: ?Sized> {
-    lock: &'a SpinLock<T>,
+    pub(crate) lock: &'a SpinLock<T>,
     _mask: interrupt::Guard,
 }
 

@@ -34,7 +34,7 @@ impl<const N: usize> Futexes<N> {
             return Outcome::Changed;
         }
         bucket
-            .wait_as(Ticket { tag: address, front: false, deadline }, || ())
+            .wait_as(Ticket { tag: address, ..Ticket::until(deadline) }, || ())
             .map_or(Outcome::TimedOut, |_| Outcome::Woken)
     }
 

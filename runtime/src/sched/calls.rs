@@ -4,7 +4,7 @@ use super::events;
 use super::idle::Urgency;
 use super::record::{Owner, Record, Unlisted};
 use super::registry::{self, RecordCache};
-use super::run_queue::Placement;
+use super::run_queue::{Placement, RunQueue};
 use super::scheduler::{Cpu, Scheduler};
 use super::wait::{Wait, Wakeup};
 use super::worker::Worker;
@@ -13,6 +13,8 @@ use crate::machine::{clock::Moment, local::local, stack::Stop, sys};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{ffi::c_void, io, ptr};
+
+pub use registry::{find, get as record_at};
 
 /// The calling thread's record.
 #[inline]
@@ -158,7 +160,7 @@ fn block_timed(masked: &mut Masked, wait: &Wait, deadline: Moment) -> bool {
         worker.scheduler.idlers.wake(cpu.index);
     }
     let woken = park(masked, wait);
-    if woken {
+    if !wait.timed_out() {
         // SAFETY: it was armed there above.
         unsafe { cpu.timers.cancel(masked, thread) };
     }
@@ -183,6 +185,23 @@ pub fn ready(masked: &Masked, thread: Unlisted, placement: Placement) {
     match Worker::current(masked).filter(|worker| ptr::eq(worker.scheduler, last.scheduler())) {
         Some(worker) => worker.enqueue(masked, thread, placement, Urgency::Low),
         None => last.enqueue(masked, thread, Placement::Prompt, Urgency::High),
+    }
+}
+
+/// Acts on a change to `thread`'s level, which has fallen if `lowered`.
+pub fn requeue(masked: &Masked, thread: &'static Record, lowered: bool) {
+    let Some(last) = Cpu::of(thread) else { return };
+    let cpus = &last.scheduler().cpus;
+    if masked.local().record.get() == ptr::from_ref(thread).cast() {
+        if lowered && cpus.iter().any(|cpu| cpu.queue.occupied().top_level() < thread.level()) {
+            masked.yield_later();
+        }
+        return;
+    }
+    // Under every guard if need be: a push that comes after our look at a queue reads the new level.
+    let mut queues = RunQueue::holding(thread).into_iter().chain(cpus.iter().map(|cpu| &cpu.queue));
+    if let Some(thread) = queues.find_map(|queue| queue.take(masked, thread)) {
+        ready(masked, thread, Placement::Fresh);
     }
 }
 

@@ -11,6 +11,7 @@
 pub mod bell;
 pub mod idle;
 pub mod poller;
+pub mod priority;
 pub mod record;
 pub mod run_queue;
 pub mod spares;

@@ -74,6 +74,17 @@ pub(crate) mod calls {
         current().owner()
     }
 
+    pub fn record_at(index: usize) -> Option<&'static Record> {
+        super::RECORDS.with_borrow(|records| records.get(index).map(|&modelled| &modelled.record))
+    }
+
+    pub fn find(owner: Owner) -> Option<&'static Record> {
+        record_at(owner.index()).filter(|record| record.owner() == owner)
+    }
+
+    /// A model thread is in no run queue.
+    pub fn requeue(_: &Masked, _: &'static Record, _: bool) {}
+
     /// Never, so that locks park at once: a spin adds states and no behaviour.
     pub fn is_running(_: Owner) -> bool {
         false

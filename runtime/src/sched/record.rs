@@ -1,14 +1,16 @@
 //! What the runtime knows of one thread, green or not: xv6's `struct proc`.
 
+use super::priority::Standing;
 use super::timers::Timer;
 use super::wait::{LastingWait, Wait};
 use crate::activity::Activity;
 use crate::facade::Cell;
+use crate::guarded::Guarded;
 use crate::list::{Links, List, Node};
 use std::panic::Location;
-use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
+use std::{fmt, ptr};
 
 /// Priority levels. A lower number runs first.
 pub const LEVELS: usize = 3;
@@ -64,11 +66,13 @@ pub struct Record {
     pub(super) lane: Cell<u8>,
     /// The size of its stack, as a power of two. Written by the spawner.
     pub(super) stack_class: Cell<u8>,
-    /// The priority level that it is scheduled at.
+    /// The priority level that it is scheduled at. Written under the guard of `standing`.
     pub(super) level: AtomicU8,
     /// Whether it is on a CPU. An OS thread always claims to be.
     pub(super) running: AtomicBool,
 
+    /// The wait that it makes in a wait queue. It is here, where it is never freed, so that anyone may nudge it.
+    pub queued: Wait,
     /// Written by the spawner, taken by the thread.
     pub(super) job: Cell<Option<Job>>,
     /// Woken when the thread has ended; `join` waits on it.
@@ -79,6 +83,7 @@ pub struct Record {
     /// Null, or a box that stays until the record is reused.
     pub(super) name: AtomicPtr<String>,
 
+    pub(crate) standing: Guarded<Standing>,
     pub(super) timer: Timer,
     /// Null for an OS thread that setpark did not spawn.
     pub(super) spawned_at: AtomicPtr<Location<'static>>,
@@ -114,11 +119,13 @@ impl Record {
             stack_class: Cell::new(0),
             level: AtomicU8::new(NORMAL),
             running: AtomicBool::new(false),
+            queued: Wait::new(),
             job: Cell::new(None),
             exit: Wait::new(),
             token: Wait::new(),
             id: AtomicU64::new(0),
             name: AtomicPtr::new(ptr::null_mut()),
+            standing: Guarded::new(Standing::new()),
             timer: Timer::new(),
             spawned_at: AtomicPtr::new(ptr::null_mut()),
             unused_waits: Cell::new(None),
@@ -155,6 +162,19 @@ impl Record {
         // ORDERING: Acquire pairs with the Release in `set_name`.
         // SAFETY: a name is freed only when its record is reused.
         unsafe { self.name.load(Acquire).as_ref() }.map(String::as_str)
+    }
+
+    /// How reports name the thread. The name is quoted and escaped, so that it cannot pass for a line of the report.
+    ///
+    /// # Safety
+    /// As for `name`.
+    pub unsafe fn label(&self) -> impl fmt::Display {
+        // SAFETY: as the caller promised.
+        let (id, name) = (self.id(), unsafe { self.name() });
+        fmt::from_fn(move |f| match name {
+            Some(name) => write!(f, "thread {id} {name:?}"),
+            None => write!(f, "thread {id}"),
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! The table is mapped directly, so an OS thread can get a record while inside the program's allocator.
 
-use super::record::{NORMAL, Owner, Record, Threads, Unlisted};
+use super::record::{Owner, Record, Threads, Unlisted};
 use crate::{guarded::Guarded, interrupt::Masked, machine::sys};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
@@ -92,7 +92,7 @@ impl RecordCache {
         record.slot.store(ptr::null_mut(), Relaxed);
         record.cpu.store(ptr::null_mut(), Relaxed);
         record.spawned_at.store(ptr::null_mut(), Relaxed);
-        record.level.store(NORMAL, Relaxed);
+        record.reset_standing(masked);
         record.activity.reset();
         record.exit.reset();
         record.token.reset();

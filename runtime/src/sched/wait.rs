@@ -11,6 +11,7 @@
 //! | Parked  | wake    | Woken    | the waker, which enqueues the thread                   |
 //! | Blocked | wake    | Woken    | the waker, which wakes the kernel's futex              |
 //! | any of the three | timeout | TimedOut | the timer, or the OS thread itself            |
+//! | any of the three | nudge   | Nudged   | whoever changed the thread's priority         |
 //!
 //! The state belongs to the wait and not to the thread, because waits nest: a `println!` between `setpark` and `park`
 //! may itself park. Preemption leaves a wait armed.
@@ -28,6 +29,7 @@ const PARKED: u32 = 1;
 const BLOCKED: u32 = 2;
 const WOKEN: u32 = 3;
 const TIMED_OUT: u32 = 4;
+const NUDGED: u32 = 5;
 /// The low bits are the state. The rest count the rounds of a wait that is reused.
 const STATE: u32 = 7;
 
@@ -83,18 +85,31 @@ impl Wait {
         Some(Round(round))
     }
 
-    /// `Some(true)` once woken, `Some(false)` once timed out.
+    /// `Some(true)` once woken, `Some(false)` once timed out or nudged.
     #[inline]
     pub fn outcome(&self) -> Option<bool> {
         // ORDERING: Acquire pairs with the Release of whoever ended the wait, and shows us what they did before.
         match self.word.load(Acquire) & STATE {
             WOKEN => Some(true),
-            TIMED_OUT => Some(false),
+            TIMED_OUT | NUDGED => Some(false),
             _ => None,
         }
     }
 
-    /// Wakes a wait that has no rounds. This overrides a timeout that the waiter has yet to act on.
+    /// Whether the wait ended by its deadline, for a waiter that has seen it end.
+    #[inline]
+    pub fn timed_out(&self) -> bool {
+        // ORDERING: Relaxed, as `outcome` has acquired.
+        self.word.load(Relaxed) & STATE == TIMED_OUT
+    }
+
+    /// Ends the wait as neither woken nor timed out. `None` if it had ended.
+    pub fn nudge(&'static self) -> Option<Wakeup> {
+        // SAFETY: the wait is never freed.
+        unsafe { Self::end(self, None, NUDGED) }
+    }
+
+    /// Wakes a wait that has no rounds. This overrides a timeout or nudge that the waiter has yet to act on.
     ///
     /// # Safety
     /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.

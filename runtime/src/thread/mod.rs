@@ -12,11 +12,13 @@
 
 mod handle;
 mod join;
+mod priority;
 mod scope;
 mod spawn;
 
 pub use handle::{Thread, ThreadId, current, park, park_timeout};
 pub use join::JoinHandle;
+pub use priority::Priority;
 pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, spawn};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};

@@ -1,7 +1,7 @@
 //! Making a thread: green, or an OS thread where green ones cannot run.
 
 use super::join::{JoinHandle, Joinable, Packet};
-use super::{Thread, scope::ScopeState};
+use super::{Priority, Thread, scope::ScopeState};
 use crate::engine::Engine;
 use crate::interrupt;
 use crate::sched::record::{Job, Record};
@@ -51,6 +51,7 @@ pub(crate) fn run_on<T: Send>(engine: Engine, f: impl FnOnce() -> T + Send) -> T
 pub struct Builder {
     name: Option<String>,
     stack_size: Option<usize>,
+    priority: Priority,
 }
 
 impl Builder {
@@ -68,6 +69,11 @@ impl Builder {
     /// thread touches use memory.
     pub fn stack_size(self, size: usize) -> Self {
         Self { stack_size: Some(size), ..self }
+    }
+
+    /// Sets the priority that the thread starts with.
+    pub fn priority(self, priority: Priority) -> Self {
+        Self { priority, ..self }
     }
 
     /// Spawns the thread.
@@ -161,6 +167,9 @@ impl Builder {
         unsafe { thread.record.set_name(self.name) };
         thread.record.activity.begin();
         events::note_spawn(thread.record, thread.name(), Location::caller());
+        if self.priority != Priority::Normal {
+            thread.set_priority(self.priority);
+        }
         scope.inspect(|scope| scope.enter());
         let Some(promise) = promise else {
             // SAFETY: as the caller promised.

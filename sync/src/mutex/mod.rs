@@ -12,7 +12,8 @@ use std::{fmt, marker::PhantomData, time::Duration};
 
 /// A lock that spins while its holder is on a CPU, and otherwise parks. It is used as [`std::sync::Mutex`] is.
 ///
-/// A running thread may take it ahead of those that wait, but not ahead of one that has waited a millisecond.
+/// A running thread may take it ahead of those that wait, but not ahead of one that has waited a millisecond. Its
+/// holder inherits the [priority](setpark_runtime::thread::Priority) of its best waiter.
 ///
 /// ```
 /// use setpark::{sync::Mutex, thread};
@@ -55,7 +56,8 @@ impl<T: ?Sized> Mutex<T> {
     /// Waits for the lock. The error, which holds the guard too, means that an earlier holder panicked.
     ///
     /// # Panics
-    /// If the caller holds this lock already, or has to park while it holds a `SpinLock` or the interrupt mask.
+    /// If the wait would never end: the caller holds this lock already, or holds one that its holder is waiting for,
+    /// directly or through others. Also if it has to park while it holds a `SpinLock` or the interrupt mask.
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
@@ -85,8 +87,9 @@ impl<T: ?Sized> Mutex<T> {
     /// # Safety
     /// The caller holds the lock, and has no guard for it.
     #[inline]
-    pub(crate) unsafe fn guard(&self) -> LockResult<MutexGuard<'_, T>> {
-        self.poison.wrap(MutexGuard { mutex: self, entry: Entry::now(), not_send: PhantomData })
+    unsafe fn guard(&self) -> LockResult<MutexGuard<'_, T>> {
+        // SAFETY: as the caller promised.
+        self.poison.wrap(unsafe { MutexGuard::new(self, Entry::now()) })
     }
 
     /// Whether a thread has panicked while holding the lock.
@@ -140,6 +143,15 @@ pub struct MutexGuard<'a, T: ?Sized + 'a> {
     pub(crate) entry: Entry,
     /// The lock word names the thread that took it.
     not_send: PhantomData<*const ()>,
+}
+
+impl<'a, T: ?Sized> MutexGuard<'a, T> {
+    /// # Safety
+    /// The caller holds the lock, and has no guard for it.
+    #[inline]
+    pub(crate) unsafe fn new(mutex: &'a Mutex<T>, entry: Entry) -> Self {
+        Self { mutex, entry, not_send: PhantomData }
+    }
 }
 
 // SAFETY: a shared guard lends only a shared value.

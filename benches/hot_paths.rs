@@ -1,0 +1,5 @@
+//! Hot paths.
+
+fn main() {
+    divan::main();
+}
