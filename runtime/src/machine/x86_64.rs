@@ -81,6 +81,27 @@ pub extern "C" fn call_as_root(main: extern "C" fn()) {
     )
 }
 
+/// The program counter, stack pointer and frame pointer of the caller: enough to unwind its stack from here.
+#[inline(always)]
+pub fn registers() -> [usize; 3] {
+    let (counter, stack, frame);
+    // SAFETY: this only reads registers. The frame pointer is read first, as an output may be given that register.
+    unsafe {
+        asm!("mov {}, rbp", "mov {}, rsp", "lea {}, [rip]", out(reg) frame, out(reg) stack, out(reg) counter,
+            options(nomem, preserves_flags));
+    }
+    [counter, stack, frame]
+}
+
+/// What unwind tables call the stack pointer, the frame pointer and the return address.
+pub const DWARF_REGISTERS: [u16; 3] = [7, 6, 16];
+
+/// Where a signal frame keeps the three of `registers`, as offsets from the stack pointer once its handler returns.
+pub const SIGNAL_FRAME_REGISTERS: [usize; 3] = {
+    let first = std::mem::offset_of!(libc::ucontext_t, uc_mcontext.gregs);
+    [first + 8 * libc::REG_RIP as usize, first + 8 * libc::REG_RSP as usize, first + 8 * libc::REG_RBP as usize]
+};
+
 /// The registers that a signal interrupted.
 #[repr(transparent)]
 pub struct SignalFrame(libc::ucontext_t);

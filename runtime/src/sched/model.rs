@@ -1,12 +1,16 @@
 //! Threads for loom models. loom cannot switch stacks, so each model thread plays its own worker.
 
 use super::record::Record;
+use crate::facade::atomic::{AtomicUsize, Ordering};
 use std::cell::RefCell;
 
 std::thread_local! {
     /// The records of the running model, by index. loom runs a whole model on one OS thread.
     static RECORDS: RefCell<Vec<&'static Modelled>> = const { RefCell::new(Vec::new()) };
 }
+
+// Publishes each record to those who look it up, as the registry's count does.
+loom::lazy_static!(static ref MADE: AtomicUsize = AtomicUsize::new(0););
 
 struct Modelled {
     record: Record,
@@ -42,12 +46,14 @@ pub fn spawn_green<T: 'static>(body: impl FnOnce() -> T + 'static) -> loom::thre
 
 /// A record that belongs to no model thread.
 pub(crate) fn new_record() -> &'static Record {
-    RECORDS.with_borrow_mut(|records| {
+    let record = RECORDS.with_borrow_mut(|records| {
         let modelled =
             Box::leak(Box::new(Modelled { record: Record::new(records.len()), enqueued: Default::default() }));
         records.push(modelled);
         modelled.record.settle()
-    })
+    });
+    MADE.fetch_add(1, Ordering::Release);
+    record
 }
 
 fn modelled(record: &Record) -> &'static Modelled {
@@ -75,7 +81,9 @@ pub(crate) mod calls {
     }
 
     pub fn record_at(index: usize) -> Option<&'static Record> {
-        super::RECORDS.with_borrow(|records| records.get(index).map(|&modelled| &modelled.record))
+        let record = super::RECORDS.with_borrow(|records| records.get(index).map(|&modelled| &modelled.record));
+        super::MADE.fetch_add(0, super::Ordering::Acquire);
+        record
     }
 
     pub fn find(owner: Owner) -> Option<&'static Record> {

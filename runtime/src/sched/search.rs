@@ -121,6 +121,7 @@ impl Worker {
         let stole = !loot.is_empty();
         if stole {
             self.status.steals.add(1);
+            self.note_steal(masked, victim, &loot);
             self.cpu.get().queue.push_all(masked, loot, None);
         }
         stole

@@ -150,6 +150,7 @@ pub extern "C" fn thread_main() {
         Wakeup::Enqueue(joiner)
             if Cpu::of(joiner.record()).is_some_and(|cpu| ptr::eq(cpu.scheduler(), worker.scheduler)) =>
         {
+            super::events::note_wake(&masked, joiner.record());
             worker.succeed_with(&masked, joiner);
         }
         wakeup => deliver(&masked, wakeup, Placement::Next),

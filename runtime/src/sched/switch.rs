@@ -71,8 +71,12 @@ impl Worker {
         self.enter(home, current);
         loop {
             self.status.switches.add(1);
+            let recorded = self.note_resume(masked, current.thread);
             // SAFETY: the thread is ours and has not exited, and `enter` put us on its block.
             let stop = unsafe { current.slot().stack.resume() };
+            if let Some(run) = recorded {
+                self.note_stop(masked, run, current.thread, stop);
+            }
             let from = current.slot().stack.block;
             let ticked = self.host.ticked.load(Relaxed);
             let carry_on = !ticked && stop != Stop::Preempted && self.is_seated();

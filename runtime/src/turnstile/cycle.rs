@@ -80,8 +80,7 @@ pub unsafe fn report(me: &'static Record, first: Want) -> String {
         // SAFETY: as above.
         let (who, whose) = unsafe { (thread.label(), holder.label()) };
         let _ = writeln!(text, "  {who} waits at {place} for the {kind} at {lock:p}, held by {whose}");
-        let want = holder.standing.with(&Masked::new(), |standing| standing.want);
-        link = want.map(|want| (holder, want));
+        link = holder.wanted(&Masked::new()).map(|(want, _)| (holder, want));
     }
     text + "take these locks in the same order in every thread, or use try_lock"
 }

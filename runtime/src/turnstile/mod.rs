@@ -115,6 +115,15 @@ impl Turnstile {
     }
 }
 
+impl Record {
+    /// The lock that the thread is waiting for, and its sole holder.
+    pub fn wanted(&self, masked: &Masked) -> Option<(Want, Option<Owner>)> {
+        // SAFETY: a lock outlives each want of it, and the guard keeps this want in place.
+        let owner = |want: Want| unsafe { &*want.lock.cast::<Turnstile>() }.owner();
+        self.standing.with(masked, |standing| standing.want.map(|want| (want, owner(want))))
+    }
+}
+
 impl Default for Turnstile {
     fn default() -> Self {
         Self::new()
