@@ -1,0 +1,65 @@
+//! Runs each teaching example. It checks its own fixed versions; we check that it got to each of them.
+
+use crate::support::{example, output_of, success_of, text};
+
+/// Returns the output of an example that must show `broken` versions with a bug and `fixed` ones without.
+fn run(name: &str, broken: usize, fixed: usize) -> String {
+    let help = text(&success_of(example(name).arg("--help")).stdout);
+    assert!(help.contains(&format!("Usage: {name}")), "{help}");
+
+    let output = text(&success_of(&mut example(name)).stdout);
+    let rows = |verdict: &str| output.lines().filter(|line| line.starts_with(&format!("  {verdict} "))).count();
+    // Whether a bug shows is down to timing, unless the example stages it.
+    assert_eq!((rows("broken") + rows("lucky"), rows("ok")), (broken, fixed), "{output}");
+    output
+}
+
+#[track_caller]
+fn assert_shows(output: &str, parts: &[&str]) {
+    parts.iter().for_each(|part| assert!(output.contains(part), "no {part:?} in:\n{output}"));
+}
+
+#[test]
+fn race() {
+    run("race", 2, 2);
+}
+
+#[test]
+fn milk() {
+    run("milk", 3, 3);
+}
+
+#[test]
+fn interrupt_lock() {
+    run("interrupt_lock", 2, 2);
+}
+
+#[test]
+fn locks() {
+    run("locks", 2, 17);
+}
+
+#[test]
+fn lost_wakeup() {
+    assert_shows(&run("lost_wakeup", 2, 2), &["broken without setpark", "broken if empty"]);
+}
+
+#[test]
+fn hash_table() {
+    run("hash_table", 1, 3);
+}
+
+#[test]
+fn queues() {
+    run("queues", 2, 3);
+}
+
+#[test]
+fn bad_input_gets_an_error_that_names_it() {
+    let flag = output_of(example("race").arg("--fast"));
+    let variable = output_of(example("locks").env("SETPARK_CPUS", "many"));
+    for (output, cause) in [(flag, "--fast"), (variable, "SETPARK_CPUS")] {
+        assert_eq!(output.status.code(), Some(2));
+        assert_shows(&text(&output.stderr), &[cause]);
+    }
+}
