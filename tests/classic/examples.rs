@@ -55,6 +55,11 @@ fn queues() {
 }
 
 #[test]
+fn pathfinder() {
+    run("pathfinder", 1, 1);
+}
+
+#[test]
 fn bad_input_gets_an_error_that_names_it() {
     let flag = output_of(example("race").arg("--fast"));
     let variable = output_of(example("locks").env("SETPARK_CPUS", "many"));
