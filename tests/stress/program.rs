@@ -1,0 +1,107 @@
+//! One program: a runtime, some actors, and the kinds of step that they choose from.
+
+use crate::actor::{Actor, Step};
+use crate::dice::Dice;
+use crate::{blocking, locks, threads, waits};
+use setpark::{Clock, Runtime};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{fmt, process, thread};
+
+const STEPS: &[&[Step]] = &[locks::STEPS, waits::STEPS, threads::STEPS, blocking::STEPS];
+
+/// A program has hung if no actor gets any further for this long.
+const STALL: Duration = Duration::from_secs(30);
+
+pub struct Program {
+    cpus: usize,
+    /// A slice on the wall clock, or else the default tick.
+    slice: Option<Duration>,
+    actors: usize,
+    steps_each: usize,
+    /// A few kinds only, so that each program leans hard on something.
+    kinds: Vec<Step>,
+    /// Of every eight threads, how many are OS threads.
+    os_eighths: usize,
+    dice: Dice,
+}
+
+/// What a program's threads share.
+pub struct World {
+    pub runtime: Runtime,
+    pub locks: locks::Shared,
+    pub os_eighths: usize,
+    /// ORDERING: Relaxed, like every count in these tests, so that ThreadSanitizer sees only the order under test.
+    pub progress: AtomicU64,
+}
+
+impl Program {
+    pub fn new(seed: u64) -> Self {
+        let (mut dice, all) = (Dice(seed), STEPS.concat());
+        let actors = dice.few(1..=32);
+        Self {
+            cpus: dice.few(1..=16),
+            slice: dice.pick(&[None, Some(20), Some(20), Some(50), Some(100), Some(500)]).map(Duration::from_micros),
+            actors,
+            steps_each: 1 + dice.few(8..=64) / actors,
+            kinds: (0..dice.few(1..=12)).map(|_| dice.pick(&all)).collect(),
+            os_eighths: dice.pick(&[0, 0, 1, 4]),
+            dice,
+        }
+    }
+
+    pub fn run(mut self) {
+        let builder = Runtime::builder().cpus(self.cpus);
+        let builder =
+            self.slice.into_iter().fold(builder, |builder, slice| builder.time_slice(slice).clock(Clock::Wall));
+        let world = &World {
+            runtime: builder.build().unwrap(),
+            locks: locks::Shared::new(),
+            os_eighths: self.os_eighths,
+            progress: AtomicU64::new(0),
+        };
+        let mut first = Actor { world, dice: Dice(self.dice.word()) };
+        let (running, ended) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            scope.spawn(|| watch(world, ended));
+            world.runtime.run(|| {
+                first.together(self.actors, |_, actor| {
+                    for _ in 0..self.steps_each {
+                        (actor.dice.pick(&self.kinds).run)(actor);
+                        world.progress.fetch_add(1, Relaxed);
+                    }
+                })
+            });
+            world.locks.audit();
+            // A joined thread has been counted out, and a scope's thread is about to be.
+            while world.runtime.metrics().threads != 0 {
+                thread::sleep(Duration::from_micros(100));
+            }
+            drop(running);
+        });
+    }
+}
+
+/// Aborts the process if the program stalls before `ended` closes.
+fn watch(world: &World, ended: mpsc::Receiver<()>) {
+    let (mut seen, mut since) = (0, Instant::now());
+    while ended.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
+        let progress = world.progress.load(Relaxed);
+        if progress != seen {
+            (seen, since) = (progress, Instant::now());
+        } else if since.elapsed() > STALL {
+            eprintln!("hung: no progress for {STALL:?}; {:?}", world.runtime.metrics());
+            process::abort();
+        }
+    }
+}
+
+impl fmt::Display for Program {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let tick = self.slice.map_or("the default tick".into(), |slice| format!("a {slice:?} tick"));
+        let kinds: Vec<_> = self.kinds.iter().map(|kind| kind.name).collect();
+        let Self { cpus, actors, steps_each, os_eighths, .. } = self;
+        write!(f, "{cpus} CPUs, {tick}, {os_eighths}/8 OS threads, {actors} actors, {steps_each} steps of {kinds:?}")
+    }
+}
