@@ -8,9 +8,14 @@
 //! A pusher queues its thread, then reads the counts. A CPU changes the counts, then takes a last look at every queue
 //! *under its guard*. The guard orders the two, so either the look finds the thread or the pusher finds the sleeper,
 //! and the pusher needs no fence of its own.
+//!
+//! Once the runtime has an epoll set, one resting CPU *watches* it: that CPU sleeps on the set and not on its bed, and
+//! its waker rings the set's doorbell. A CPU that finds the watch taken can rely on the watcher, which will either rest
+//! and take it again, or get busy and so rouse the monitor.
 
-use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::facade::atomic::{AtomicU32, AtomicU64};
+use super::poller::Epoll;
+use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::facade::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use crate::facade::{futex_wait, futex_wake};
 use crate::machine::clock::Moment;
 
@@ -18,6 +23,8 @@ use crate::machine::clock::Moment;
 const UP: u32 = 0;
 const NAPPING: u32 = 1;
 const ASLEEP: u32 = 2;
+/// Added to either by the CPU that watches the epoll set.
+const WATCHING: u32 = 4;
 
 /// Three counts in one word, so that all changes to them fall in one order.
 #[derive(Clone, Copy)]
@@ -28,7 +35,7 @@ impl Counts {
     const SEARCHER: u64 = 1 << 48;
 
     fn of(state: u32) -> u64 {
-        if state == NAPPING { 1 } else { 1 << 24 }
+        if state & NAPPING != 0 { 1 } else { 1 << 24 }
     }
 
     fn searching(self) -> i16 {
@@ -59,6 +66,9 @@ struct Bed(AtomicU32);
 pub struct Idlers {
     counts: AtomicU64,
     beds: Box<[Bed]>,
+    pub epoll: Epoll,
+    /// Held by the one CPU that may sleep on `epoll`.
+    watch: AtomicBool,
 }
 
 // ORDERING: changes to the counts are AcqRel, so that a CPU that leaves the last look to another passes on what it has
@@ -66,7 +76,8 @@ pub struct Idlers {
 
 impl Idlers {
     pub fn new(cpus: usize) -> Self {
-        Self { counts: AtomicU64::new(0), beds: (0..cpus).map(|_| Bed(AtomicU32::new(UP))).collect() }
+        let beds = (0..cpus).map(|_| Bed(AtomicU32::new(UP))).collect();
+        Self { counts: AtomicU64::new(0), beds, epoll: Epoll::new(), watch: AtomicBool::new(false) }
     }
 
     fn add(&self, change: u64) -> Counts {
@@ -76,6 +87,12 @@ impl Idlers {
     /// Whether some CPU has nothing to run.
     pub fn any(&self) -> bool {
         self.counts.load(Relaxed) != 0
+    }
+
+    /// Whether a resting CPU was watching the epoll set a moment ago.
+    pub fn is_watching(&self) -> bool {
+        // ORDERING: Relaxed, as whoever is told yes asks again later.
+        self.watch.load(Relaxed)
     }
 
     pub fn searching(&self) -> usize {
@@ -100,20 +117,23 @@ impl Idlers {
     /// Sets CPU `cpu` searching, if it was resting.
     pub fn wake(&self, cpu: usize) -> bool {
         let bed = &self.beds[cpu].0;
-        let woke = bed.load(Relaxed) != UP && self.get_up(bed);
-        if woke {
+        let state = if bed.load(Relaxed) == UP { UP } else { self.get_up(bed) };
+        if state & WATCHING != 0 {
+            self.epoll.ring();
+        } else if state != UP {
             futex_wake(bed);
         }
-        woke
+        state != UP
     }
 
-    fn get_up(&self, bed: &AtomicU32) -> bool {
+    /// Empties a bed, and returns the state that it had.
+    fn get_up(&self, bed: &AtomicU32) -> u32 {
         // ORDERING: AcqRel. A waker's Release shows the sleeper the work; its Acquire puts its count after theirs.
         let state = bed.swap(UP, AcqRel);
         if state != UP {
             self.add(Counts::SEARCHER - Counts::of(state));
         }
-        state != UP
+        state
     }
 
     pub fn start_searching(&self) {
@@ -148,8 +168,23 @@ impl Idlers {
         // A napper takes its own last look before it sleeps, and that will do for this CPU too.
         if counts.napping() || !has_work() {
             let deadline = deadline().min(nap_until.unwrap_or(Moment::NEVER));
-            while bed.load(Acquire) == state && futex_wait(bed, state, deadline) {}
+            self.sleep(bed, state, deadline);
         }
         self.get_up(bed);
+    }
+
+    /// Sleeps while `bed` is in `state`, until `deadline`. The watcher also returns when the epoll set has an event.
+    fn sleep(&self, bed: &AtomicU32, state: u32, deadline: Moment) {
+        // ORDERING: Acquire pairs with the Release below, so the last watcher has silenced the doorbell before we sleep.
+        if self.epoll.is_open() && !self.watch.swap(true, Acquire) {
+            // If this fails we have been woken, by a waker that saw no need to ring.
+            // ORDERING: Release shows the waker the open set. A failure is Relaxed, as `get_up` acquires.
+            if bed.compare_exchange(state, state | WATCHING, Release, Relaxed).is_ok() {
+                self.epoll.sleep(deadline);
+            }
+            self.watch.swap(false, Release);
+        } else {
+            while bed.load(Acquire) == state && futex_wait(bed, state, deadline) {}
+        }
     }
 }

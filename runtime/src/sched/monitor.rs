@@ -4,13 +4,14 @@
 //! |-------------------------------------------------------|-------------------------------------------------|
 //! | is blocked in the kernel                              | gives its seat to a spare                       |
 //! | has computed for two slices, out of the tick's reach  | gives its seat to a spare                       |
-//! | is computing while a timer is due                     | sends a spare on an errand to run that thread   |
+//! | is computing while a timer or a socket is due         | sends a spare on an errand to run that thread   |
 //!
 //! It never allocates, and takes no lock that a green thread can be preempted in. While every CPU is idle it is
 //! dormant, and makes no wake-ups.
 //!
 //! Rejected: signalling the worker when a timer is due. It may be just entering `poll`, and would see `EINTR`.
 
+use super::calls::ready;
 use super::idle::Urgency;
 use super::run_queue::{LaneSet, Placement};
 use super::scheduler::{Cpu, Scheduler, Settings};
@@ -33,6 +34,8 @@ const KERNEL_TICK: Duration = Duration::from_millis(10);
 const HELD_LIMIT: Duration = Duration::from_secs(1);
 /// A worker that switches more often than this between looks will reach its prompt threads by itself.
 const FEW_SWITCHES: u64 = 4;
+/// How long the workers may leave the epoll set alone. Those that switch look more often than this.
+const UNPOLLED_LIMIT: Duration = Duration::from_micros(500);
 
 /// Work that a signal handler could not do, because it had interrupted a guard lock's holder.
 pub static CHORE: OnceLock<fn()> = OnceLock::new();
@@ -79,6 +82,7 @@ impl Monitor {
             if CHORE_DUE.load(SeqCst) && CHORE_DUE.swap(false, SeqCst) {
                 CHORE.get().inspect(|chore| chore());
             }
+            self.poll(&masked);
             let now = Moment::now();
             let (mut busy, mut eventful, mut next_timer) = (false, false, Moment::NEVER);
             for (cpu, watch) in scheduler.cpus.iter().zip(&mut *watches) {
@@ -104,6 +108,18 @@ impl Monitor {
 
     fn is_finished(&self) -> bool {
         self.scheduler.dropped.load(SeqCst) && self.scheduler.live_threads() == 0
+    }
+
+    /// Wakes the threads whose descriptors are ready, if the workers are too busy to.
+    fn poll(&self, masked: &Masked) {
+        if self.scheduler.poll_is_overdue(UNPOLLED_LIMIT) {
+            let mut woken = self.scheduler.catch_up(masked);
+            while let Some(thread) = woken.pop_front() {
+                ready(masked, thread, Placement::Prompt);
+            }
+            // A CPU that went to sleep while another had the watch can have it now.
+            self.scheduler.idlers.notify(0, Urgency::High);
+        }
     }
 
     fn lie_dormant(&self) {

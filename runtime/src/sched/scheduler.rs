@@ -2,6 +2,7 @@
 
 use super::bell::Bell;
 use super::idle::{Idlers, Urgency};
+use super::poller::Poller;
 use super::record::{Record, Unlisted};
 use super::run_queue::{Placement, RunQueue};
 use super::spares::{Seat, Spares, Status};
@@ -71,6 +72,7 @@ impl Cpu {
 pub struct Scheduler {
     pub cpus: Box<[Cpu]>,
     pub idlers: Idlers,
+    pub poller: Poller,
     pub stacks: Stacks,
     pub spares: Spares,
     pub settings: Guarded<Settings>,
@@ -111,6 +113,7 @@ impl Scheduler {
         let scheduler: &'static Self = Box::leak(Box::new(Self {
             cpus: (0..settings.cpus).map(cpu).collect(),
             idlers: Idlers::new(settings.cpus),
+            poller: Poller::new(),
             stacks: Stacks::new(),
             spares: Spares::new(),
             settings: Guarded::new(settings),

@@ -4,7 +4,7 @@
 //! run fastest on one CPU, where their data stays in one cache.
 
 use super::idle::Urgency;
-use super::record::Unlisted;
+use super::record::{Threads, Unlisted};
 use super::run_queue::{LaneSet, Placement};
 use super::{scheduler::Cpu, worker::Worker};
 use crate::interrupt::Masked;
@@ -23,13 +23,15 @@ const FIRST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(1);
 /// The most threads taken at once, which bounds the time that the victim's guard is held.
 const LOOT: u32 = 32;
+/// How often CPUs that have threads to run look at the epoll set. A look that finds nothing costs about 0.2 µs.
+const POLL_PERIOD: Duration = Duration::from_micros(200);
 
 impl Worker {
     /// The next thread for this worker, or `None` if it is to become a spare. Call it from home.
     pub fn next_thread(&self, masked: &Masked) -> Option<Unlisted> {
         let (cpu, idlers) = (self.cpu.get(), &self.scheduler.idlers);
         let thread = match (self.is_seated(), self.on_errand.get()) {
-            (true, _) => cpu.queue.pop(masked, LaneSet::ALL),
+            (true, _) => cpu.queue.pop(masked, LaneSet::ALL).or_else(|| self.poll(masked)),
             (false, true) => cpu.queue.pop(masked, LaneSet::PROMPT),
             (false, false) => None,
         };
@@ -41,6 +43,31 @@ impl Worker {
             idlers.notify(cpu.index, if thread.is_some() { Urgency::Low } else { Urgency::High });
         }
         thread
+    }
+
+    /// Queues the threads whose descriptors are ready, and takes the first.
+    fn poll(&self, masked: &Masked) -> Option<Unlisted> {
+        let any = self.admit(masked, self.scheduler.poll(masked), Placement::Fresh);
+        any.then(|| self.cpu.get().queue.pop(masked, LaneSet::ALL)).flatten()
+    }
+
+    /// Queues the threads whose descriptors are ready, if nobody has lately. It is for a CPU that has other work.
+    #[inline]
+    pub fn poll_if_overdue(&self, masked: &Masked, placement: Placement) {
+        let scheduler = self.scheduler;
+        if scheduler.poll_is_overdue(POLL_PERIOD) && self.admit(masked, scheduler.catch_up(masked), placement) {
+            scheduler.idlers.notify(self.cpu.get().index, Urgency::Low);
+        }
+    }
+
+    /// Queues `threads` here. True if there were any.
+    #[inline]
+    fn admit(&self, masked: &Masked, threads: Threads, placement: Placement) -> bool {
+        let any = !threads.is_empty();
+        if any {
+            self.cpu.get().queue.push_all(masked, threads, Some(placement));
+        }
+        any
     }
 
     /// Searches and rests by turns, until there is a thread to run or the runtime stops.
@@ -93,6 +120,9 @@ impl Worker {
         loop {
             let now = Moment::now();
             cpu.fire_timers(masked, now, Placement::Fresh);
+            if cpu.queue.seems_empty() {
+                self.admit(masked, self.scheduler.poll(masked), Placement::Fresh);
+            }
             let mut declined = false;
             for victim in self.others().take_while(|_| cpu.queue.seems_empty()) {
                 declined |= !victim.queue.seems_empty() && !self.steal_if_waiting(masked, victim);
@@ -129,6 +159,7 @@ impl Worker {
 
     /// Evens out the load at the end of a slice: a CPU that computes is never idle, so it would never search.
     pub fn balance(&self, masked: &Masked) {
+        self.poll_if_overdue(masked, Placement::Prompt);
         let queue = &self.cpu.get().queue;
         if queue.seems_empty() {
             return;

@@ -1,0 +1,182 @@
+//! What every socket shares: one of std's, whose blocking calls are made with `MSG_DONTWAIT` and a park.
+//!
+//! Invariant: the kernel holds the socket's mode and timeouts, just as it would for std. So clones, conversions and
+//! other processes see what they expect, and an OS thread simply makes the blocking call.
+//!
+//! A green thread has to know those settings before it parks, and asking costs two system calls. A socket therefore
+//! keeps a copy, which it trusts until its descriptor is *shared*: cloned, lent out, or taken from elsewhere.
+
+use crate::calls::{self, WholeWrite};
+use crate::pollable::Pollable;
+use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::poller::{self, Direction};
+use socket2::{SockAddr, SockRef};
+use std::ffi::c_int;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Pauses double from the first to the longest while a Unix socket's peer has no room.
+const FIRST_PAUSE: Duration = Duration::from_micros(100);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+// ORDERING: Relaxed throughout. The flags guard no data, and a program that cares orders its own calls.
+
+pub struct Socket<T> {
+    /// Holds the copy of the timeouts.
+    pollable: Pollable<T>,
+    nonblocking: AtomicBool,
+    shared: AtomicBool,
+}
+
+impl<T: AsFd> Socket<T> {
+    /// Wraps a socket that has just been made, so blocks and has no timeouts.
+    pub fn new(inner: T) -> Self {
+        Self { pollable: Pollable::new(inner), nonblocking: AtomicBool::new(false), shared: AtomicBool::new(false) }
+    }
+
+    /// Wraps a socket whose settings may be anything, and may change behind our back.
+    pub fn foreign(inner: T) -> Self {
+        Self { shared: AtomicBool::new(true), ..Self::new(inner) }
+    }
+
+    /// Wraps a socket that `listener` has accepted, and which may have inherited its timeouts.
+    pub fn accepted<L: AsFd>(inner: T, listener: &Socket<L>) -> io::Result<Self> {
+        let socket = Self::new(inner);
+        if listener.is_shared() {
+            for direction in [Direction::Read, Direction::Write] {
+                socket.pollable.set_timeout(direction, socket.timeout(direction)?)?;
+            }
+        }
+        Ok(socket)
+    }
+
+    /// std's socket, for calls that neither wait nor change how others wait.
+    #[inline]
+    pub fn std(&self) -> &T {
+        self.pollable.get_ref()
+    }
+
+    /// std's socket, for a caller that may do anything with the descriptor.
+    pub fn share(&self) -> &T {
+        self.shared.store(true, Relaxed);
+        self.std()
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.shared.load(Relaxed)
+    }
+
+    pub fn into_std(self) -> T {
+        self.pollable.into_inner()
+    }
+
+    pub fn pollable(&self) -> &Pollable<T> {
+        &self.pollable
+    }
+
+    pub fn options(&self) -> SockRef<'_> {
+        SockRef::from(self.std())
+    }
+
+    pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
+        self.options().set_nonblocking(nonblocking).inspect(|()| self.nonblocking.store(nonblocking, Relaxed))
+    }
+
+    /// Has `set` give the kernel a timeout, and keeps a copy.
+    pub fn set_timeout(
+        &self,
+        direction: Direction,
+        timeout: Option<Duration>,
+        set: fn(&T, Option<Duration>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        set(self.std(), timeout)?;
+        self.pollable.set_timeout(direction, timeout)
+    }
+
+    fn timeout(&self, direction: Direction) -> io::Result<Option<Duration>> {
+        match direction {
+            Direction::Read => self.options().read_timeout(),
+            Direction::Write => self.options().write_timeout(),
+        }
+    }
+
+    /// When the kernel would give up a wait that started now.
+    #[inline]
+    pub fn deadline(&self, direction: Direction) -> io::Result<Moment> {
+        const AT_ONCE: Moment = Moment(0);
+        if !self.is_shared() {
+            Ok(if self.nonblocking.load(Relaxed) { AT_ONCE } else { self.pollable.deadline(direction) })
+        } else if self.options().nonblocking()? {
+            Ok(AT_ONCE)
+        } else {
+            Ok(self.timeout(direction)?.map_or(Moment::NEVER, Moment::after))
+        }
+    }
+
+    /// Does what `call` would do with no flags, but parks a green thread where that would block.
+    #[inline]
+    pub fn blocking<R>(
+        &self,
+        direction: Direction,
+        mut call: impl FnMut(BorrowedFd<'_>, c_int) -> io::Result<R>,
+    ) -> io::Result<R> {
+        if !poller::is_green() {
+            return call(self.std().as_fd(), 0);
+        }
+        self.pollable.retry(direction, || self.deadline(direction), |inner| call(inner.as_fd(), libc::MSG_DONTWAIT))
+    }
+
+    #[inline]
+    pub fn recv(&self, buffer: &mut [u8], flags: c_int) -> io::Result<usize> {
+        self.blocking(Direction::Read, |fd, mode| calls::recv(fd, buffer, flags | mode))
+    }
+
+    pub fn recv_from(&self, buffer: &mut [u8], flags: c_int) -> io::Result<(usize, SockAddr)> {
+        self.blocking(Direction::Read, |fd, mode| calls::recv_from(fd, buffer, flags | mode))
+    }
+
+    pub fn recv_vectored(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        // std calls `readv`, which unlike `recvmsg` does not wait when there is no room.
+        if buffers.iter().all(|buffer| buffer.is_empty()) {
+            return Ok(0);
+        }
+        self.blocking(Direction::Read, |fd, mode| calls::recv_vectored(fd, buffers, mode))
+    }
+
+    pub fn send_datagram(&self, buffer: &[u8]) -> io::Result<usize> {
+        self.blocking(Direction::Write, |fd, mode| calls::send(fd, &[IoSlice::new(buffer)], mode))
+    }
+
+    #[inline]
+    pub fn send_stream(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+        if !poller::is_green() {
+            return calls::send(self.std().as_fd(), buffers, 0);
+        }
+        let mut whole = WholeWrite::new(buffers);
+        let last = self.blocking(Direction::Write, |fd, mode| whole.advance(fd, |rest| calls::send(fd, rest, mode)));
+        whole.finish(last)
+    }
+}
+
+/// Calls `attempt` with pauses while it would block. epoll cannot report room at a peer that we are not connected to.
+pub fn retry_with_pauses<R>(
+    deadline: impl Fn() -> io::Result<Moment>,
+    mut attempt: impl FnMut() -> io::Result<R>,
+) -> io::Result<R> {
+    let (mut known, mut pause) = (None, FIRST_PAUSE);
+    loop {
+        match attempt() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                let deadline = *known.insert(known.map_or_else(&deadline, Ok)?);
+                if deadline.has_passed() {
+                    return Err(error);
+                }
+                poller::pause_until(deadline.min(Moment::after(pause)));
+                pause = (pause * 2).min(LONGEST_PAUSE);
+            }
+            result => return result,
+        }
+    }
+}

@@ -1,1 +1,0 @@
-//! Descriptors that threads wait for.
