@@ -13,7 +13,7 @@ const CPUS: RangeInclusive<usize> = 1..=1024;
 /// Below the shortest, a worker would do little but take ticks.
 const SLICE: RangeInclusive<Duration> = Duration::from_micros(10)..=Duration::from_secs(60);
 /// One tick of a kernel at its common 250 Hz, or two at 1,000 Hz.
-const DEFAULT_SLICE: Duration = Duration::from_millis(2);
+pub const DEFAULT_SLICE: Duration = Duration::from_millis(2);
 /// No kernel's CPU-time timers are finer than this.
 const FINEST_CPU_SLICE: Duration = Duration::from_millis(1);
 const DEFAULT_SPARES: usize = 10_000;

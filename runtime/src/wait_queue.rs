@@ -276,17 +276,16 @@ impl<T> WaitQueueGuard<'_, T> {
     #[inline]
     #[track_caller]
     pub fn wait_as(self, ticket: Ticket, queued: impl FnOnce()) -> Option<usize> {
-        self.wait_watched(ticket, |_| (), queued, |_| ())
+        self.wait_watched(ticket, queued, |_| ())
     }
 
-    /// As `wait_as`. Under the guard it calls `joined` once the caller is queued, and `moved` whenever it has been
-    /// nudged or has given up. They may not panic either.
+    /// As `wait_as`. Under the guard it calls `moved` once the caller is queued, and whenever it has been nudged or has
+    /// given up. That may not panic either.
     #[inline]
     #[track_caller]
     pub(crate) fn wait_watched(
         mut self,
         ticket: Ticket,
-        joined: impl FnOnce(&mut Self),
         queued: impl FnOnce(),
         moved: impl Fn(&mut Self),
     ) -> Option<usize> {
@@ -300,7 +299,7 @@ impl<T> WaitQueueGuard<'_, T> {
             (Waiter { links: Links::default(), thread, tag: ticket.tag, rank, message }, AbortOnUnwind);
         // SAFETY: this function neither returns nor unwinds until the waiter has been unlinked.
         unsafe { self.insert(&waiter, ticket.again) };
-        joined(&mut self);
+        moved(&mut self);
         let queue = self.held.queue;
         let mut masked = self.unlock();
         queued();

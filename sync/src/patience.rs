@@ -1,20 +1,14 @@
-//! How long a thread spins for a lock, and when a waiter has been passed over for long enough.
+//! When a waiter has been passed over for long enough.
 //!
 //! A released lock is free for anyone, and a running thread usually beats the one that was woken. That keeps the lock
 //! busy, but could go on for ever. So a waiter that has lost and has waited a while queues as *starving*, and the next
 //! release hands the lock to it.
 
-use setpark_runtime::internal::atomic::Ordering::Relaxed;
-use setpark_runtime::internal::{Moment, Ticket, Turnstile, Waiter, is_running, spin_loop};
+use setpark_runtime::internal::{Moment, Ticket, Waiter};
 use std::time::Duration;
 
 /// As in Go and parking_lot. A hand-off costs a switch or two, so one each millisecond is lost in the noise.
 const PATIENCE: Duration = Duration::from_millis(1);
-
-/// Pauses between a spinner's looks at the word, each round twice the last: about 6 µs in all. Looking seldom leaves
-/// the word in the owner's cache. The spin is bounded because an owner that is blocked in the kernel seems to run.
-/// Under loom a spin adds states and no behaviour, so there it is one look.
-const SPIN_ROUNDS: std::ops::Range<u32> = if cfg!(loom) { 0..1 } else { 4..8 };
 
 /// The bit of a waiter's tag that is ours. The rest are the lock's.
 const STARVING: usize = 1;
@@ -22,24 +16,6 @@ const STARVING: usize = 1;
 /// A waker's message: try again, or it is yours.
 pub const RETRY: usize = 0;
 pub const HANDED_OVER: usize = 1;
-
-/// Offers the lock's word to `take` until that succeeds, or the lock has an owner that is not on a CPU.
-#[inline]
-pub fn spin_while_running(lock: &Turnstile, take: impl Fn(u64) -> bool) -> bool {
-    for round in SPIN_ROUNDS {
-        // ORDERING: Relaxed, as `take` acquires.
-        let word = lock.word.load(Relaxed);
-        if take(word) {
-            return true;
-        }
-        // Readers have no names, so a queue behind them is the only sign that one has lost its CPU.
-        if !Turnstile::owner_in(word).map_or(word & Turnstile::WAKE == 0, is_running) || cfg!(loom) {
-            break;
-        }
-        (0..1 << round).for_each(|_| spin_loop());
-    }
-    false
-}
 
 /// One thread's wait for a lock, over all its tries.
 pub struct Patience {

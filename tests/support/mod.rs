@@ -4,12 +4,12 @@
 #![allow(dead_code)]
 
 use setpark::{Builder, Clock, Runtime};
-use std::any::Any;
 use std::io::{Read, Write};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{self, AssertUnwindSafe, catch_unwind};
 use std::process::{self, Command, Output, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
+use std::{any::Any, cell::Cell, sync::Once};
 use std::{env, io, thread};
 
 /// Far longer than any test needs on a crowded machine, so only a hang reaches it.
@@ -75,7 +75,25 @@ pub fn message_of(panic: &(dyn Any + Send)) -> String {
 /// The text of the panic that `f` must raise.
 #[track_caller]
 pub fn panic_of<T>(f: impl FnOnce() -> T) -> String {
-    message_of(&*catch_unwind(AssertUnwindSafe(f)).err().expect("it should have panicked"))
+    message_of(&*quietly(f).err().expect("it should have panicked"))
+}
+
+/// Catches a panic of `f` without printing it: the test harness does not capture what a green thread prints.
+pub fn quietly<T>(f: impl FnOnce() -> T) -> thread::Result<T> {
+    thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            if !EXPECTED.get() {
+                usual(panic);
+            }
+        }));
+    });
+    let outer = EXPECTED.replace(true);
+    let outcome = catch_unwind(AssertUnwindSafe(f));
+    EXPECTED.set(outer);
+    outcome
 }
 
 /// Runs `command` to its end with its output captured. A child that outlasts `DEADLINE` is killed, and fails the test.

@@ -3,20 +3,10 @@
 //! A masked thread keeps its CPU. A tick that comes meanwhile stays pending, and is taken at the last unmask. Masks
 //! nest, belong to the thread, and cost no system call and no locked instruction.
 //!
-//! ```
-//! setpark::run(|| {
-//!     let outer = setpark::interrupt::disable();
-//!     drop(setpark::interrupt::disable());
-//!     assert!(setpark::interrupt::is_disabled());
-//!     drop(outer); // a tick that came in between takes the CPU here
-//! });
-//! ```
-//!
-//! Masking is not a lock. Other CPUs go on, and a spare worker runs this CPU's other threads if the masked one blocks
-//! in the kernel or computes for more than a second.
+//! Invariant: every switch happens under exactly one `Masked` and no `Guard`, and the resumed thread unmasks.
 
-// Invariant: every switch happens under exactly one `Masked` and no `Guard`, and the resumed thread unmasks.
-
+#[cfg(not(loom))]
+pub(crate) mod alarm;
 #[cfg(not(loom))]
 pub(crate) mod preempt;
 
@@ -54,6 +44,15 @@ fn pop(local: &Local, unit: u64) {
 ///
 /// The thread may not park meanwhile: a `sleep`, a `join` or a contended `Mutex` panics. A `yield_now` is put off
 /// until the last unmask. On an OS thread the same rules hold, though only the kernel ever preempts it.
+///
+/// ```
+/// setpark::run(|| {
+///     let outer = setpark::interrupt::disable();
+///     drop(setpark::interrupt::disable());
+///     assert!(setpark::interrupt::is_disabled());
+///     drop(outer); // a tick that came in between takes the CPU here
+/// });
+/// ```
 #[inline]
 pub fn disable() -> Guard {
     let local = local();

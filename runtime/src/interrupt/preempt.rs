@@ -11,19 +11,20 @@
 //!
 //! Rejected: `SA_NODEFER`, which lets a second tick in before the first has looked at where the thread is.
 
-use super::{Masked, RUNTIME};
+use super::{Masked, RUNTIME, alarm};
 use crate::machine::arch::SignalFrame;
 use crate::machine::local::{Local, local};
 use crate::machine::signal::{self, Chain};
 use crate::machine::{host::Host, platform::Platform, stack::Stop, tick};
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
-use std::{ffi::c_int, mem};
+use std::{ffi::c_int, mem, sync::Once};
 
 static TICK: Chain = Chain::new(tick::SIGNAL);
 
-/// Installs the handler. Call it once.
+/// Installs the handler, the first time that it is called.
 pub fn install() {
-    TICK.install(on_signal, libc::SA_RESTART);
+    static INSTALLED: Once = Once::new();
+    INSTALLED.call_once(|| TICK.install(on_signal, libc::SA_RESTART));
 }
 
 // ORDERING: Relaxed throughout, as in the parent module.
@@ -43,18 +44,31 @@ unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, frame: *mut
 
 /// Runs with the tick blocked, so the thread cannot move until it chooses to.
 fn on_tick(local: &Local, frame: &mut SignalFrame) {
-    let Some(host) = Host::of(local) else { return };
+    let Some(host) = Host::of(local) else { return on_tick_of_os_thread(local) };
     host.ticked.store(true, Relaxed);
     let masked = local.mask.load(Relaxed) != 0;
     if !masked && is_safe_point(host, frame) {
+        alarm::count_tick(local);
         return preempt(frame);
     }
     local.pending.store(true, Relaxed);
     if frame.broke_a_wait() {
         // More ticks would only wake the worker again and again, and keep a call with a timeout from ever ending.
         host.ticker.pause();
-    } else if !masked {
+    } else if masked {
+        alarm::count_tick(local);
+    } else {
         host.ticker.retry();
+    }
+}
+
+/// An OS thread has ticks only for its alarm.
+fn on_tick_of_os_thread(local: &Local) {
+    if alarm::count_tick(local) {
+        local.pending.store(true, Relaxed);
+        if local.mask.load(Relaxed) == 0 {
+            take_pending_slow();
+        }
     }
 }
 
@@ -67,6 +81,7 @@ fn is_safe_point(host: &Host, frame: &SignalFrame) -> bool {
 
 fn preempt(frame: &mut SignalFrame) {
     let mut masked = Masked::new();
+    alarm::ring_if_due(&masked);
     // The worker goes on to other threads without returning from this handler, and they need ticks too.
     signal::change_blocked(libc::SIG_UNBLOCK, signal::only(tick::SIGNAL));
     masked.suspend(Stop::Preempted);
@@ -87,13 +102,16 @@ pub fn take_pending_slow() {
     let mut masked = Masked::new();
     let local = masked.local();
     // If it is false, a tick came since the caller looked, and has preempted the thread already.
-    if local.pending.swap(false, Relaxed)
-        && let Some(host) = Host::of(local)
-    {
-        if host.caller_in_handler() || Platform::get().glibc.caller_holds_loader_lock() {
-            host.ticker.retry();
-        } else {
-            masked.suspend(Stop::Preempted);
+    if local.pending.swap(false, Relaxed) {
+        match Host::of(local) {
+            Some(host) if host.caller_in_handler() || Platform::get().glibc.caller_holds_loader_lock() => {
+                host.ticker.retry();
+            }
+            Some(_) => {
+                alarm::ring_if_due(&masked);
+                masked.suspend(Stop::Preempted);
+            }
+            None => alarm::ring_if_due(&masked),
         }
     }
     // Not an ordinary unmask, which would come back here: on a very short slice, deeper each time.

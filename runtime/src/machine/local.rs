@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
 
 /// Only the thread, its signal handlers, and a worker that is about to resume it touch these.
 pub struct Local {
@@ -21,6 +21,8 @@ pub struct Local {
     pub record: Cell<*const ()>,
     /// The word that names this thread in a lock, or zero while `record` is null.
     pub owner: Cell<u64>,
+    /// The `Setting` of the thread's alarm, or null.
+    pub alarm: AtomicPtr<()>,
 }
 
 impl Local {
@@ -32,6 +34,7 @@ impl Local {
             stack: Cell::new(ptr::null()),
             record: Cell::new(ptr::null()),
             owner: Cell::new(0),
+            alarm: AtomicPtr::new(ptr::null_mut()),
         }
     }
 

@@ -115,6 +115,13 @@ pub fn is_running(owner: Owner) -> bool {
     registry::find(owner).is_some_and(|record| record.running.load(Relaxed))
 }
 
+/// The index of the CPU that the caller was on a moment ago. An OS thread gets a number of its own.
+#[inline]
+pub fn current_cpu() -> usize {
+    let thread = current();
+    Cpu::of(thread).map_or_else(|| thread.owner().index(), |cpu| cpu.index)
+}
+
 /// The scheduler that the caller is a green thread of.
 #[inline]
 pub fn current_scheduler() -> Option<&'static Scheduler> {

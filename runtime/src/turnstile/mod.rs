@@ -35,9 +35,9 @@ impl Turnstile {
     pub const SHARED: u64 = 2;
 
     crate::const_unless_loom! {
-        /// A free lock.
-        pub fn new() -> Self {
-            Self { word: AtomicU64::new(0), queue: WaitQueue::new(Loan::NONE) }
+        /// A lock with no waiters.
+        pub fn new(word: u64) -> Self {
+            Self { word: AtomicU64::new(word), queue: WaitQueue::new(Loan::NONE) }
         }
     }
 
@@ -82,7 +82,7 @@ impl Turnstile {
     /// Queues the caller, lends its level to the owner, and sleeps. Returns the waker's message, or `None` at the
     /// deadline.
     ///
-    /// The caller has set `WAKE`. When it changes its place or gives up, `serve` restores the lock's own invariant.
+    /// `serve` restores the lock's own invariant, whenever the caller has joined the queue, moved in it or left it.
     #[track_caller]
     pub fn wait(
         &self,
@@ -94,7 +94,7 @@ impl Turnstile {
             serve(queue);
             self.settle(queue);
         };
-        queue.wait_watched(ticket, |queue| self.settle(queue), || (), moved)
+        queue.wait_watched(ticket, || (), moved)
     }
 
     /// Brings the loan up to date. Call it before releasing the guard, whenever the owner or the first waiter changed.
@@ -121,12 +121,6 @@ impl Record {
         // SAFETY: a lock outlives each want of it, and the guard keeps this want in place.
         let owner = |want: Want| unsafe { &*want.lock.cast::<Turnstile>() }.owner();
         self.standing.with(masked, |standing| standing.want.map(|want| (want, owner(want))))
-    }
-}
-
-impl Default for Turnstile {
-    fn default() -> Self {
-        Self::new()
     }
 }
 

@@ -2,12 +2,12 @@
 
 mod raw;
 
-use crate::poison::{Entry, Poison};
+use crate::poison::{Entry, Poison, attempt, describe};
 use raw::RawMutex;
 use setpark_runtime::internal::{Moment, UnsafeCell};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::{LockResult, TryLockError, TryLockResult};
+use std::sync::{LockResult, TryLockResult};
 use std::{fmt, marker::PhantomData, time::Duration};
 
 /// A lock that spins while its holder is on a CPU, and otherwise parks. It is used as [`std::sync::Mutex`] is.
@@ -66,22 +66,18 @@ impl<T: ?Sized> Mutex<T> {
         unsafe { self.guard() }
     }
 
-    /// Takes the lock if it is free, and otherwise fails with [`TryLockError::WouldBlock`].
+    /// Takes the lock if it is free, and otherwise fails with `WouldBlock`.
     #[inline]
     pub fn try_lock(&self) -> TryLockResult<MutexGuard<'_, T>> {
-        // SAFETY: we have just taken the lock.
-        if self.raw.try_lock() { Ok(unsafe { self.guard() }?) } else { Err(TryLockError::WouldBlock) }
+        // SAFETY: the guard is made only if we have just taken the lock.
+        attempt(self.raw.try_lock(), || unsafe { self.guard() })
     }
 
-    /// As [`lock`](Self::lock), but fails with [`TryLockError::WouldBlock`] after `timeout`.
+    /// As [`lock`](Self::lock), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<MutexGuard<'_, T>> {
-        if self.raw.lock(|| Moment::after(timeout)) {
-            // SAFETY: we have just taken the lock.
-            Ok(unsafe { self.guard() }?)
-        } else {
-            Err(TryLockError::WouldBlock)
-        }
+        // SAFETY: as in `try_lock`.
+        attempt(self.raw.lock(|| Moment::after(timeout)), || unsafe { self.guard() })
     }
 
     /// # Safety
@@ -125,13 +121,7 @@ impl<T> From<T> for Mutex<T> {
 
 impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut fields = f.debug_struct("Mutex");
-        match self.try_lock() {
-            Ok(guard) => fields.field("data", &&*guard),
-            Err(TryLockError::Poisoned(error)) => fields.field("data", &&**error.get_ref()),
-            Err(TryLockError::WouldBlock) => fields.field("data", &"<locked>"),
-        };
-        fields.field("poisoned", &self.is_poisoned()).finish_non_exhaustive()
+        describe(f.debug_struct("Mutex"), self.try_lock(), &"<locked>", &self.poison)
     }
 }
 
@@ -184,14 +174,4 @@ impl<T: ?Sized> Drop for MutexGuard<'_, T> {
     }
 }
 
-impl<T: ?Sized + fmt::Debug> fmt::Debug for MutexGuard<'_, T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&**self, f)
-    }
-}
-
-impl<T: ?Sized + fmt::Display> fmt::Display for MutexGuard<'_, T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&**self, f)
-    }
-}
+crate::format_as_value!(MutexGuard);
