@@ -58,6 +58,7 @@ pub fn clear_up(scheduler: &Scheduler, masked: &Masked) {
     while scheduler.workers.load(SeqCst) != 0 {
         scheduler.keeper.wait(Moment::NEVER);
     }
+    scheduler.close_poller(masked);
     scheduler.stacks.trim(masked, true, || ());
     scheduler.in_use.store(false, SeqCst);
 }

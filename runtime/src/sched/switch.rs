@@ -182,13 +182,14 @@ impl Worker {
         }
     }
 
-    /// Queues the threads whose timers are due.
+    /// Queues the threads whose timers are due or whose descriptors are ready.
     #[inline(never)]
     pub fn look_around(&self, masked: &Masked, placement: Placement) {
         let cpu = self.cpu.get();
         if cpu.timers.earliest() != Moment::NEVER && cpu.fire_timers(masked, Moment::now(), placement) {
             self.scheduler.idlers.notify(cpu.index, Urgency::Low);
         }
+        self.poll_if_overdue(masked, placement);
     }
 
     /// Finds a thread's stack, or gives it one if that needs no lock that a thread can hold.

@@ -76,9 +76,9 @@ pub(super) struct Joinable<'a, T> {
 }
 
 // SAFETY: only `Send` closures and results are spawned, and a shared handle reaches neither.
-unsafe impl<T> Send for Joinable<'_, T> {}
+unsafe impl<T: Send> Send for Joinable<'_, T> {}
 // SAFETY: as above.
-unsafe impl<T> Sync for Joinable<'_, T> {}
+unsafe impl<T: Send> Sync for Joinable<'_, T> {}
 
 impl<T> Joinable<'_, T> {
     #[track_caller]
@@ -111,6 +111,11 @@ impl<T> Joinable<'_, T> {
 
 /// The right to wait for a thread and take its result. Dropping it detaches the thread.
 pub struct JoinHandle<T>(pub(super) Joinable<'static, T>);
+
+// SAFETY: a handle exists only for a `Send` result. The bound is left off because std's handle has none.
+unsafe impl<T> Send for JoinHandle<T> {}
+// SAFETY: as above.
+unsafe impl<T> Sync for JoinHandle<T> {}
 
 impl<T> JoinHandle<T> {
     /// The thread's handle.

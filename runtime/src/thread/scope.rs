@@ -124,7 +124,9 @@ impl Builder {
 impl fmt::Debug for Scope<'_, '_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let running = self.state.members.load(Relaxed).saturating_sub(1);
-        f.debug_struct("Scope").field("num_running_threads", &running).finish_non_exhaustive()
+        let panicked = self.state.unhandled_panics.load(Relaxed) != 0;
+        let mut fields = f.debug_struct("Scope");
+        fields.field("num_running_threads", &running).field("a_thread_panicked", &panicked).finish_non_exhaustive()
     }
 }
 
