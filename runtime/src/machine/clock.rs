@@ -6,14 +6,20 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(pub u64);
 
+#[cfg(loom)]
+std::thread_local!(pub static MODEL_TIME: std::cell::Cell<Moment> = const { std::cell::Cell::new(Moment(0)) });
+
 impl Moment {
     /// The deadline of an untimed wait, and of any that is too far off to count.
     pub const NEVER: Self = Self(u64::MAX);
 
-    /// The present. Signal-safe. Under loom time stands still, so that a model runs the same way twice.
+    /// The present. Signal-safe. Under loom only the model moves time, so that it runs the same way twice.
     #[inline]
     pub fn now() -> Self {
-        if cfg!(loom) { Self(0) } else { Self(read(libc::CLOCK_MONOTONIC).unwrap_or(0)) }
+        #[cfg(loom)]
+        return MODEL_TIME.get();
+        #[cfg(not(loom))]
+        Self(read(libc::CLOCK_MONOTONIC).unwrap_or(0))
     }
 
     /// The moment `timeout` from now.

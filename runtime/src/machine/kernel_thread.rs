@@ -20,7 +20,9 @@ pub fn spawn<F: FnOnce() + Send + 'static>(tls_bytes: usize, main: F) -> io::Res
         ptr::null_mut()
     }
     let main = boxed(main)?;
-    let before = signal::change_blocked(libc::SIG_SETMASK, !signal::only(signal::SETXID));
+    // A fault or a breakpoint whose signal is blocked kills the process, without a call to the program's handler.
+    let open = [signal::SETXID, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP];
+    let before = signal::change_blocked(libc::SIG_SETMASK, !open.map(signal::only).iter().sum::<u64>());
     let (mut attributes, mut id) = (MaybeUninit::uninit(), 0);
     // SAFETY: the attributes are initialised first, and `start` expects this argument.
     let error = unsafe {
