@@ -8,7 +8,7 @@
 //! call `poll` would see `EINTR`.
 
 use super::arch::syscall;
-use super::clock::timespec;
+use super::clock::{Moment, timespec};
 use super::sys;
 use std::{ffi::c_int, io, mem, time::Duration};
 
@@ -21,6 +21,10 @@ const MARK: usize = u64::from_be_bytes(*b"\0setpark") as usize;
 /// How soon a deferred tick comes again. The kernel rounds this up to its own tick on the CPU-time clock.
 const RETRY: Duration = Duration::from_micros(50);
 
+/// A wall-clock slice lasts at least this many calls to set its timer. Getting back to a preempted thread costs about
+/// three (10 µs in a virtual machine); in a slice no longer than that, the thread would never reach an instruction.
+const FEWEST_CALLS: u32 = 8;
+
 /// The clock that measures a time slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -28,7 +32,8 @@ pub enum Clock {
     /// The time that a CPU spends computing. It never interrupts a blocking system call, but is only as fine as the
     /// kernel's own tick: 1 to 10 ms.
     Cpu,
-    /// Real time, for slices down to 10 µs. A system call that cannot restart, such as `poll`, may fail with `EINTR`.
+    /// Real time, for slices down to 10 µs; one that is shorter than a tick costs is stretched. A system call that
+    /// cannot restart, such as `poll`, may fail with `EINTR`.
     Wall,
 }
 
@@ -59,6 +64,18 @@ impl Timer {
         // SAFETY: the timer is ours, and `times` outlives the call.
         unsafe { syscall(libc::SYS_timer_settime, [self.0 as usize, 0, &raw const times as usize, 0]) };
     }
+
+    /// The least time that `set` takes in a few tries. It leaves the timer stopped.
+    fn cost_to_set(&self, first: Duration) -> Duration {
+        let try_once = |_| {
+            let start = Moment::now();
+            self.set(first, Duration::ZERO);
+            let cost = Moment::now().since(start);
+            self.set(Duration::ZERO, Duration::ZERO);
+            cost
+        };
+        (0..3).map(try_once).min().unwrap_or_default()
+    }
 }
 
 impl Drop for Timer {
@@ -80,6 +97,7 @@ impl Ticker {
     pub fn new(clock: Clock, slice: Duration) -> io::Result<Self> {
         let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID)?;
         let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC)).transpose()?;
+        let slice = wall.as_ref().map_or(slice, |wall| slice.max(FEWEST_CALLS * wall.cost_to_set(slice)));
         cpu.set(slice, slice);
         Ok(Self { cpu, wall, slice })
     }
