@@ -19,13 +19,20 @@ pub struct ForeignCode {
 }
 
 impl ForeignCode {
-    pub fn find() -> Self {
+    /// Fails if `malloc` cannot be told from the program's own code.
+    pub fn find() -> Result<Self, String> {
         let names = [c"gnu_get_libc_version", c"_dl_allocate_tls", c"_Unwind_RaiseException", c"malloc"];
-        let ours = object_at(Self::find as fn() -> Self as usize);
+        let ours = object_at(Self::find as fn() -> _ as usize);
+        // `pthread_create` calls it, so no spare could be made to run a thread that was preempted under its lock.
+        // ThreadSanitizer has a `malloc` there too, but holds back ticks.
+        let is_linked_in = |malloc| ours.contains(&malloc) && !function_at(malloc).is_empty();
+        if !cfg!(setpark_tsan) && symbol(c"malloc").is_some_and(is_linked_in) {
+            return Err("the executable replaces libc's malloc (a #[global_allocator] need not)".into());
+        }
         let objects = names.into_iter().filter_map(symbol).map(object_at).filter(|object| *object != ours).collect();
         // SAFETY: `getauxval` accepts any key.
         let vdso = object_at(unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) } as usize);
-        Self { objects, vdso, clock: symbol(c"__clock_gettime").map_or(0..0, function_at) }
+        Ok(Self { objects, vdso, clock: symbol(c"__clock_gettime").map_or(0..0, function_at) })
     }
 
     /// Whether the signal landed where its thread must keep the CPU. Signal-safe.

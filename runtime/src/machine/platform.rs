@@ -33,20 +33,25 @@ impl Platform {
         }
     }
 
+    /// Bytes of stack beyond those that a thread is promised: for a tick's frame and handler, and a nested second.
+    pub fn tick_room(&self) -> usize {
+        2 * self.signal_frame + arch::PAGE
+    }
+
     fn decide() -> io::Result<Option<Self>> {
         let threads = choice("SETPARK_THREADS", ["green", "os"])?;
         let mprotect_guards = choice("SETPARK_GUARDS", ["auto", "mprotect"])? == Some("mprotect");
         let arch_prctl = choice("SETPARK_SWITCH", ["auto", "arch_prctl"])? == Some("arch_prctl");
         let learnt = match threads {
             Some("os") => Err("SETPARK_THREADS=os asks for it".into()),
-            _ => Glibc::learn(arch::has_fsgsbase() && !arch_prctl),
+            _ => Glibc::learn(arch::has_fsgsbase() && !arch_prctl).and_then(|glibc| Ok((glibc, ForeignCode::find()?))),
         };
         match learnt {
-            Ok(glibc) => {
+            Ok((glibc, foreign_code)) => {
                 // SAFETY: `getauxval` accepts any key. Kernels before 5.14 answer 0, and need less than a page.
                 let signal_frame = unsafe { libc::getauxval(libc::AT_MINSIGSTKSZ) } as usize;
                 let signal_frame = signal_frame.max(1).next_multiple_of(arch::PAGE);
-                Ok(Some(Self { glibc, foreign_code: ForeignCode::find(), mprotect_guards, signal_frame }))
+                Ok(Some(Self { glibc, foreign_code, mprotect_guards, signal_frame }))
             }
             Err(why) if threads == Some("green") => Err(io::Error::new(
                 io::ErrorKind::Unsupported,

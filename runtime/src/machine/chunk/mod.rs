@@ -3,6 +3,10 @@
 //! `MADV_GUARD_INSTALL` (Linux 6.13) makes a guard without splitting the mapping. With `mprotect` each stack costs two
 //! of the 65,530 mappings that a process may have by default.
 
+mod memory;
+
+pub use memory::Room;
+
 use super::arch::{PAGE, syscall};
 use super::{platform::Platform, sys};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -14,7 +18,7 @@ const MADV_GUARD_INSTALL: i32 = 102;
 pub const MAX_SLOTS: usize = 64;
 /// The bytes of stack that a chunk aims to hold.
 const CHUNK_BYTES: usize = 128 << 20;
-/// Bytes of address space, and of memory, that a new chunk must leave, so that running threads can still allocate.
+/// Bytes of address space that a new chunk must leave, so that running threads can still allocate.
 const HEADROOM: usize = 64 << 20;
 /// Mappings that `mprotect` guards leave to the rest of the program, if that is under half the limit.
 const SPARE_MAPPINGS: usize = 4096;
@@ -40,10 +44,8 @@ impl Chunk {
     pub fn map(platform: &Platform, stack_bytes: usize) -> io::Result<Self> {
         // The kernel writes a signal frame without probing, so the guard must be too deep for one to step over.
         let guard_bytes = platform.signal_frame + PAGE;
-        // A tick's frame and its handler come on top of all that the thread was promised, and a second can nest.
-        let extra = platform.glibc.block_size() + STAGGER + 2 * platform.signal_frame + PAGE;
+        let extra = platform.glibc.block_size() + STAGGER + platform.tick_room();
         let slot_bytes = guard_bytes + stack_bytes + extra.next_multiple_of(PAGE);
-        check_memory()?;
         let mut slots = (CHUNK_BYTES / stack_bytes).clamp(1, MAX_SLOTS);
         let start = loop {
             match sys::map(HEADROOM + slots * slot_bytes) {
@@ -59,7 +61,7 @@ impl Chunk {
             // A huge page would make a whole stack resident. Kernels without them refuse the advice.
             let _ = sys::advise(chunk.start, slots * slot_bytes, libc::MADV_NOHUGEPAGE);
         }
-        if platform.mprotect_guards || chunk.guard(0).is_err() {
+        if platform.mprotect_guards || chunk.install_guard(0).is_err() {
             chunk.protect()?;
         }
         Ok(chunk)
@@ -71,11 +73,7 @@ impl Chunk {
         self.protected = true;
         // ORDERING: Relaxed, as the count guards no data.
         let mappings = 2 * (PROTECTED.fetch_add(self.slots, Relaxed) + self.slots);
-        let protect = |index| {
-            let arguments = [self.start + index * self.slot_bytes, self.guard_bytes, libc::PROT_NONE as usize];
-            // SAFETY: no slot is in use yet.
-            unsafe { syscall(libc::SYS_mprotect, arguments) == 0 }
-        };
+        let protect = |index| self.protect_guard(index).is_ok();
         if mappings <= limit - SPARE_MAPPINGS.min(limit / 2) && (0..self.slots).all(protect) {
             return Ok(());
         }
@@ -89,8 +87,19 @@ impl Chunk {
         if self.protected {
             return Ok(());
         }
+        // The kernel refuses the advice if the program has locked its memory since the chunk was mapped.
+        self.install_guard(index).or_else(|_| self.protect_guard(index))
+    }
+
+    fn install_guard(&self, index: usize) -> io::Result<()> {
         // SAFETY: a guard holds nothing.
         unsafe { sys::advise(self.guard_of(index).start, self.guard_bytes, MADV_GUARD_INSTALL) }
+    }
+
+    fn protect_guard(&self, index: usize) -> io::Result<()> {
+        let arguments = [self.guard_of(index).start, self.guard_bytes, libc::PROT_NONE as usize];
+        // SAFETY: a guard holds nothing.
+        sys::check(unsafe { syscall(libc::SYS_mprotect, arguments) }).map(drop)
     }
 
     pub fn guard_of(&self, index: usize) -> Range<usize> {
@@ -143,19 +152,6 @@ fn out_of_mappings(limit: usize) -> io::Error {
         "no room for another thread's stack within vm.max_map_count ({limit} mappings); raise it with sysctl. \
          Each stack takes two mappings before Linux 6.13, or with SETPARK_GUARDS=mprotect"
     ))
-}
-
-/// Refuses to grow when the machine is nearly full: the kernel would agree, and kill the process later.
-fn check_memory() -> io::Result<()> {
-    let Ok(text) = fs::read_to_string("/proc/meminfo") else { return Ok(()) };
-    let kib = |name| text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok());
-    match kib("MemAvailable:").map(|free: usize| free + kib("SwapFree:").unwrap_or(0)) {
-        Some(free) if free < HEADROOM >> 10 => Err(exhausted(format!(
-            "no memory for another thread's stack: MemAvailable and free swap are down to {free} KiB; \
-             let some threads end first"
-        ))),
-        _ => Ok(()),
-    }
 }
 
 /// Names the limit behind a failed `mmap`.

@@ -6,6 +6,11 @@
 //! Invariant: a shelf has a free slot for every promise. Slots in a worker's cache are not counted, so a thread that
 //! gets one of those hands its promise back.
 
+mod budget;
+mod cache;
+
+pub use cache::StackCache;
+
 use crate::facade::Cell;
 use crate::list::{Links, List, Node};
 use crate::machine::chunk::{Chunk, MAX_SLOTS};
@@ -18,12 +23,11 @@ use std::{io, ptr::NonNull};
 const SMALLEST_CLASS: u8 = 16;
 const LARGEST_CLASS: u8 = 36;
 
-/// The most warm stacks in a worker's cache, and the promises that it takes from the shelf at once.
-const CACHED: usize = 16;
-const PROMISES: usize = 64;
 /// A shelf may keep this many warm stacks, and this many free slots, without waking the keeper.
 const WARM_ALLOWANCE: usize = 32;
 const FREE_ALLOWANCE: usize = 8 * MAX_SLOTS;
+/// Nor may those warm stacks span more bytes than this: their threads may have touched every page.
+const WARM_BYTES: usize = 64 << 20;
 /// How many stacks the keeper gives back between its other duties: about a millisecond's work.
 const TRIM_BATCH: usize = 256;
 
@@ -34,6 +38,10 @@ pub fn class_of(bytes: usize) -> io::Result<u8> {
         return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
     }
     Ok((bytes.next_power_of_two().ilog2() as u8).max(SMALLEST_CLASS))
+}
+
+fn warm_allowance(class: u8) -> usize {
+    WARM_ALLOWANCE.min(WARM_BYTES >> class)
 }
 
 /// A chunk, and which of its slots are cold. Under its shelf's guard; `chunk` is fixed while any slot is taken.
@@ -78,6 +86,7 @@ struct Shelf {
     low_water: usize,
     /// The plots that have a cold slot.
     open: List<Plot>,
+    cold_count: usize,
     unpromised: usize,
 }
 
@@ -101,7 +110,14 @@ pub struct Stacks {
 
 impl Stacks {
     pub fn new() -> Self {
-        let shelf = || Shelf { warm: List::new(), warm_count: 0, low_water: 0, open: List::new(), unpromised: 0 };
+        let shelf = || Shelf {
+            warm: List::new(),
+            warm_count: 0,
+            low_water: 0,
+            open: List::new(),
+            cold_count: 0,
+            unpromised: 0,
+        };
         Self { shelves: std::array::from_fn(|_| Guarded::new(shelf())), surplus: AtomicBool::new(false) }
     }
 
@@ -118,8 +134,12 @@ impl Stacks {
         })
     }
 
-    /// Maps more slots. Allocates.
+    /// Maps more slots, unless some have come free. Allocates, and may park.
     pub fn grow(&self, class: u8) -> io::Result<()> {
+        let backlog = |shelf: &mut Shelf| (shelf.unpromised == 0).then_some(shelf.cold_count);
+        if !budget::admit_chunk(|| self.shelf(class).with(&Masked::new(), backlog))? {
+            return Ok(());
+        }
         let unused = UNUSED_PLOTS.with(&Masked::new(), |(unused, made)| {
             unused.pop_front().ok_or_else(|| {
                 *made += 1;
@@ -137,6 +157,7 @@ impl Stacks {
         self.shelf(class).with(&Masked::new(), |shelf| {
             // SAFETY: the plot is in no list.
             unsafe { shelf.open.push_back(plot) };
+            shelf.cold_count += chunk.slots;
             shelf.unpromised += chunk.slots;
         });
         Ok(())
@@ -158,6 +179,7 @@ impl Stacks {
             let plot: &'static Plot = unsafe { plot.as_ref() };
             let index = plot.cold.get().trailing_zeros() as u8;
             plot.cold.set(plot.cold.get() & !(1 << index));
+            shelf.cold_count -= 1;
             if plot.cold.get() == 0 {
                 shelf.open.pop_front();
             }
@@ -175,7 +197,7 @@ impl Stacks {
                 shelf.unpromised += 1;
             }
             shelf.unpromised += promises;
-            shelf.warm_count > WARM_ALLOWANCE || shelf.unpromised > FREE_ALLOWANCE
+            shelf.warm_count > warm_allowance(class) || shelf.unpromised > FREE_ALLOWANCE
         });
         surplus && !self.surplus.load(SeqCst) && !self.surplus.swap(true, SeqCst)
     }
@@ -205,7 +227,7 @@ impl Stacks {
             let more = shelf.with(masked, |shelf| {
                 shelf.take_empty_plots(&mut empty);
                 shelf.low_water = shelf.warm_count;
-                shelf.warm_count > WARM_ALLOWANCE && shelf.unpromised != 0
+                shelf.warm_count > warm_allowance(class) && shelf.unpromised != 0
             });
             self.surplus.fetch_or(more, SeqCst);
             while let Some(plot) = empty.pop_front() {
@@ -238,6 +260,7 @@ impl Stacks {
                     // SAFETY: a plot with no cold slot is in no list.
                     unsafe { shelf.open.push_back(plot) };
                 }
+                shelf.cold_count += 1;
                 shelf.unpromised += 1;
             }
         });
@@ -270,6 +293,7 @@ impl Shelf {
                 cursor = self.open.after(plot);
                 let (plot, slots) = (plot.as_ref(), plot.as_ref().chunk.get().slots);
                 if plot.cold.get().count_ones() as usize == slots && self.unpromised >= slots {
+                    self.cold_count -= slots;
                     self.unpromised -= slots;
                     self.open.remove(plot);
                     empty.push_back(plot);
@@ -312,67 +336,5 @@ impl Slot {
             plot.chunk.get().discard(index.into());
             ColdSlot { plot, index, class }
         }
-    }
-}
-
-/// A worker's own warm stacks and promises, of the runtime's usual class. It needs no lock.
-pub struct StackCache {
-    class: u8,
-    warm: [Option<NonNull<Slot>>; CACHED],
-    warm_count: usize,
-    promises: usize,
-}
-
-impl StackCache {
-    pub fn new(class: u8) -> Self {
-        Self { class, warm: [None; CACHED], warm_count: 0, promises: 0 }
-    }
-
-    /// Takes a promise. False if the pool has to grow first.
-    #[inline]
-    pub fn promise(&mut self, masked: &Masked, stacks: &Stacks, class: u8) -> bool {
-        if class != self.class {
-            return stacks.promise(masked, class, 1) == 1;
-        }
-        if self.promises == 0 {
-            self.promises = stacks.promise(masked, class, PROMISES);
-        }
-        self.promises.checked_sub(1).map(|left| self.promises = left).is_some()
-    }
-
-    /// A warm stack in return for a promise, if there is one here.
-    #[inline]
-    pub fn take(&mut self, class: u8) -> Option<NonNull<Slot>> {
-        if class != self.class || self.warm_count == 0 {
-            return None;
-        }
-        self.warm_count -= 1;
-        self.promises += 1;
-        self.warm[self.warm_count]
-    }
-
-    /// Takes an ended thread's stack. True if the caller is to ring the keeper.
-    ///
-    /// # Safety
-    /// No kernel thread is on the stack or its block, and the caller does not use it again.
-    #[inline]
-    pub unsafe fn put(&mut self, masked: &Masked, stacks: &Stacks, slot: NonNull<Slot>) -> bool {
-        // SAFETY: the slot is the caller's.
-        let class = unsafe { slot.as_ref() }.class;
-        if class != self.class {
-            return stacks.restock(masked, class, [slot].into_iter(), 0);
-        }
-        let crowded = self.warm_count == CACHED || self.promises > 32 * PROMISES;
-        let ring = crowded && self.flush(masked, stacks);
-        self.warm[self.warm_count] = Some(slot);
-        self.warm_count += 1;
-        ring
-    }
-
-    /// Returns everything to the shelf. True if the caller is to ring the keeper.
-    pub fn flush(&mut self, masked: &Masked, stacks: &Stacks) -> bool {
-        let (count, promises) = (std::mem::take(&mut self.warm_count), std::mem::take(&mut self.promises));
-        count + promises != 0
-            && stacks.restock(masked, self.class, self.warm[..count].iter().flatten().copied(), promises)
     }
 }

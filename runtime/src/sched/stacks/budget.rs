@@ -1,0 +1,55 @@
+//! Keeping spawners from promising more stacks than memory can hold.
+//!
+//! A spawn takes no page, and is some thirty times faster than a cold start. So a spawner can be millions of threads
+//! ahead while memory still looks free, and none of those spawns can be undone. When this *backlog* might not fit, the
+//! spawner waits for it to start, and then looks again.
+//!
+//! Rejected: refusing at once. Most bursts are of short threads, which reuse a few stacks.
+
+use crate::interrupt::Masked;
+use crate::machine::chunk::{MAX_SLOTS, Room};
+use crate::machine::{arch::PAGE, clock::Moment, platform::Platform};
+use crate::sched::{self, wait::Wait};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{io, time::Duration};
+
+/// The bytes allowed for a thread that has yet to start: about five times the least that it can take.
+const LIKELY_BYTES: usize = 64 << 10;
+/// How long a spawner waits between looks, and how long for a backlog that has stopped shrinking.
+const PAUSE: Duration = Duration::from_millis(1);
+const PATIENCE: Duration = Duration::from_millis(100);
+/// The most chunks mapped without a new look, which reads several files.
+const MOST_CREDIT: usize = 15;
+
+/// ORDERING: Relaxed, as the count guards no data.
+static CREDIT: AtomicUsize = AtomicUsize::new(0);
+
+/// Waits until there is memory for another chunk's threads. False if the chunk is no longer needed.
+///
+/// `backlog` counts the cold slots that are promised, or gives `None` once a slot is free. May park.
+pub fn admit_chunk(backlog: impl Fn() -> Option<usize>) -> io::Result<bool> {
+    if CREDIT.fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(1)).is_ok() {
+        return Ok(true);
+    }
+    // The pages of a block, and one of page tables.
+    let least_bytes = Platform::get().glibc.block_size().next_multiple_of(PAGE) + PAGE;
+    let (mut fewest, mut give_up) = (usize::MAX, Moment::NEVER);
+    loop {
+        let Some(threads) = backlog().map(|backlog| backlog + MAX_SLOTS) else { return Ok(false) };
+        let Some(room) = Room::measure() else { return Ok(true) };
+        if threads < fewest {
+            (fewest, give_up) = (threads, Moment::after(PATIENCE));
+        }
+        if threads * LIKELY_BYTES <= room.bytes || threads == MAX_SLOTS || give_up.has_passed() {
+            let left = room.bytes.checked_sub(threads * least_bytes).ok_or_else(|| exhausted(room))?;
+            CREDIT.store(MOST_CREDIT.min(left / (MAX_SLOTS * LIKELY_BYTES)), Relaxed);
+            return Ok(true);
+        }
+        sched::block(&mut Masked::new(), &Wait::new(), Moment::after(PAUSE));
+    }
+}
+
+fn exhausted(Room { limit, .. }: Room) -> io::Error {
+    let message = format!("no room for another thread's stack within {limit}; let some threads end first");
+    io::Error::new(io::ErrorKind::OutOfMemory, message)
+}

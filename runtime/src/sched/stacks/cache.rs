@@ -1,0 +1,71 @@
+//! A worker's share of the pool, so that most spawns and exits take no lock.
+
+use super::{Slot, Stacks};
+use crate::interrupt::Masked;
+use std::ptr::NonNull;
+
+/// The most warm stacks in a worker's cache, and the promises that it takes from the shelf at once.
+const CACHED: usize = 16;
+const PROMISES: usize = 64;
+
+/// A worker's own warm stacks and promises, of the runtime's usual class. It needs no lock.
+pub struct StackCache {
+    class: u8,
+    warm: [Option<NonNull<Slot>>; CACHED],
+    warm_count: usize,
+    promises: usize,
+}
+
+impl StackCache {
+    pub fn new(class: u8) -> Self {
+        Self { class, warm: [None; CACHED], warm_count: 0, promises: 0 }
+    }
+
+    /// Takes a promise. False if the pool has to grow first.
+    #[inline]
+    pub fn promise(&mut self, masked: &Masked, stacks: &Stacks, class: u8) -> bool {
+        if class != self.class {
+            return stacks.promise(masked, class, 1) == 1;
+        }
+        if self.promises == 0 {
+            self.promises = stacks.promise(masked, class, PROMISES);
+        }
+        self.promises.checked_sub(1).map(|left| self.promises = left).is_some()
+    }
+
+    /// A warm stack in return for a promise, if there is one here.
+    #[inline]
+    pub fn take(&mut self, class: u8) -> Option<NonNull<Slot>> {
+        if class != self.class || self.warm_count == 0 {
+            return None;
+        }
+        self.warm_count -= 1;
+        self.promises += 1;
+        self.warm[self.warm_count]
+    }
+
+    /// Takes an ended thread's stack. True if the caller is to ring the keeper.
+    ///
+    /// # Safety
+    /// No kernel thread is on the stack or its block, and the caller does not use it again.
+    #[inline]
+    pub unsafe fn put(&mut self, masked: &Masked, stacks: &Stacks, slot: NonNull<Slot>) -> bool {
+        // SAFETY: the slot is the caller's.
+        let class = unsafe { slot.as_ref() }.class;
+        if class != self.class {
+            return stacks.restock(masked, class, [slot].into_iter(), 0);
+        }
+        let crowded = self.warm_count == CACHED || self.promises > 32 * PROMISES;
+        let ring = crowded && self.flush(masked, stacks);
+        self.warm[self.warm_count] = Some(slot);
+        self.warm_count += 1;
+        ring
+    }
+
+    /// Returns everything to the shelf. True if the caller is to ring the keeper.
+    pub fn flush(&mut self, masked: &Masked, stacks: &Stacks) -> bool {
+        let (count, promises) = (std::mem::take(&mut self.warm_count), std::mem::take(&mut self.promises));
+        count + promises != 0
+            && stacks.restock(masked, self.class, self.warm[..count].iter().flatten().copied(), promises)
+    }
+}
