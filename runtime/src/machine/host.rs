@@ -70,6 +70,11 @@ impl Host {
         self.in_handler(blocked, &raw const blocked as usize)
     }
 
+    /// Undoes any change that a thread has made to the worker's signal mask, and with it to its ticks.
+    pub fn restore_signal_mask(&self) {
+        signal::change_blocked(libc::SIG_SETMASK, self.blocked);
+    }
+
     /// Forgets the last tick and gives the next thread a whole slice.
     pub fn begin_slice(&self) {
         // ORDERING: Relaxed, as only this kernel thread and its handlers use the flag.

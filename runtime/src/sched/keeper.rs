@@ -130,6 +130,8 @@ fn work(scheduler: &'static Scheduler, settings: Settings, status: &'static Stat
         if holds {
             kernel_thread::prefer_short_turns(true);
         }
+        // A worker that a thread has made deaf to ticks is soon replaced, and so comes here.
+        worker.host.restore_signal_mask();
         worker.flush_stacks(&masked);
         status.on_errand.store(false, Relaxed);
         scheduler.spares.join(&masked, status);

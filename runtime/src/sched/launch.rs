@@ -15,12 +15,11 @@ pub use monitor::{CHORE, request_chore};
 pub fn launch(settings: Settings) -> io::Result<&'static Scheduler> {
     let scheduler = claim(settings);
     let tls_bytes = Platform::get().glibc.block_size();
-    let started = (0..settings.cpus + settings.max_spares.min(1))
-        .try_for_each(|_| keeper::hire(scheduler, settings))
+    let started = hire_workers(scheduler, settings)
         .and_then(|()| kernel_thread::spawn(tls_bytes, move || keeper::main(scheduler)));
     if let Err(error) = started {
         let masked = Masked::new();
-        scheduler.stopping.store(true, SeqCst);
+        monitor::stop(scheduler, &masked);
         keeper::clear_up(scheduler, &masked);
         drop(masked);
         return Err(explain(&error, settings));
@@ -29,14 +28,20 @@ pub fn launch(settings: Settings) -> io::Result<&'static Scheduler> {
         monitor::stop(scheduler, &Masked::new());
         return Err(explain(&error, settings));
     }
+    Ok(scheduler)
+}
+
+/// Starts a worker for each CPU, and the first spare.
+fn hire_workers(scheduler: &'static Scheduler, settings: Settings) -> io::Result<()> {
     for cpu in &scheduler.cpus {
+        keeper::hire(scheduler, settings)?;
+        // At once: a spare that is left waiting beside another ends, and hiring them all may take longer than that.
         scheduler.spares.dispatch(&Masked::new(), |worker| {
             cpu.seat.occupy(worker);
             Some(Order::Hold(cpu.index))
         });
     }
-    scheduler.rouse_monitor();
-    Ok(scheduler)
+    if settings.max_spares == 0 { Ok(()) } else { keeper::hire(scheduler, settings) }
 }
 
 /// Lets a scheduler stop once its last thread has ended.
