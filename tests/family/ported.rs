@@ -39,14 +39,15 @@ pub fn transcript() -> Vec<String> {
     table.clear_poison();
     say!(table.into_inner());
 
-    let slices: (Arc<Mutex<[u8]>>, Box<RwLock<dyn ToString>>) = (Arc::new(Mutex::new([1, 2])), Box::new(RwLock::new(3)));
-    say!(slices.0, slices.1.read().unwrap().to_string());
+    let slice: Arc<Mutex<[u8]>> = Arc::new(Mutex::new([1, 2]));
+    let object: Box<RwLock<dyn ToString>> = Box::new(RwLock::new(3));
+    say!(slice, object.read().unwrap().to_string());
 
     let (sender, receiver) = mpsc::channel();
     say!(sender, receiver, receiver.iter(), receiver.try_iter(), receiver.try_recv(), receiver.recv_timeout(MS));
     say!(sender.send(1), sender.clone().send(2), sender.send(3), receiver.recv_timeout(Duration::ZERO));
     drop(sender);
-    say!((&receiver).into_iter().next(), receiver.try_recv(), receiver.try_recv(), receiver.recv());
+    say!(IntoIterator::into_iter(&receiver).next(), receiver.try_recv(), receiver.try_recv(), receiver.recv());
     say!(receiver.recv_timeout(Duration::MAX), receiver.into_iter());
     let (sender, receiver) = mpsc::sync_channel(1);
     say!(sender, sender.try_send(()), sender.clone().try_send(()), receiver.recv(), sender.send(()));
