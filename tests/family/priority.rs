@@ -110,31 +110,37 @@ fn lower_threads_get_a_share() {
 fn high_threads_from_one_cpu_displace_normal_ones_on_all() {
     for cpus in cpu_counts() {
         let [builder, _] = both_ticks(cpus);
-        let (done, started, normal_turns) = (AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(0));
-        let crowd = 100 * cpus;
-        with_runtime(builder, |runtime| {
+        let work = [Normal, High].map(|_| AtomicUsize::new(0));
+        let done = AtomicBool::new(false);
+        let compute = |total: &AtomicUsize| {
+            while !done.load(SeqCst) {
+                (0..10_000).for_each(|step| _ = std::hint::black_box(step));
+                total.fetch_add(1, SeqCst);
+            }
+        };
+        with_runtime(builder.max_spares(0), |runtime| {
+            let wait_for_ticks = |each: u64| {
+                let goal = runtime.metrics().preemptions + each * cpus as u64;
+                while runtime.metrics().preemptions < goal {
+                    thread::sleep(5 * MS);
+                }
+            };
             runtime.run(|| {
                 thread::scope(|scope| {
                     thread::current().set_priority(High);
-                    for _ in 0..crowd {
-                        scope.spawn(|| {
-                            normal_turns.fetch_add(1, SeqCst);
-                            spin_until(&done);
-                        });
-                    }
-                    thread::sleep(20 * MS);
-                    let meet = || {
-                        started.fetch_add(1, SeqCst);
-                        while started.load(SeqCst) < cpus {}
-                    };
-                    let high: Vec<_> = (0..cpus).map(|_| spawn_at(scope, High, meet)).collect();
-                    high.into_iter().for_each(|high| high.join().unwrap());
-                    let turns = normal_turns.load(SeqCst);
+                    (0..4 * cpus).for_each(|_| _ = scope.spawn(|| compute(&work[0])));
+                    wait_for_ticks(3);
+                    (0..cpus).for_each(|_| _ = spawn_at(scope, High, || compute(&work[1])));
+                    wait_for_ticks(3);
+                    work.iter().for_each(|total| total.store(0, SeqCst));
+                    wait_for_ticks(32);
                     done.store(true, SeqCst);
-                    assert!(turns < crowd, "the high threads waited for every normal one");
                 });
             });
         });
+        // Their share is one slice in 16. Had they kept half of the CPUs, it would be one in two.
+        let [normal, high] = work.map(AtomicUsize::into_inner);
+        assert!(2 * normal < high, "{normal} units of normal work to {high} of high");
     }
 }
 
