@@ -4,6 +4,7 @@ use crate::interrupt::{Masked, preempt};
 use crate::machine::{local::local, overflow, platform::Platform, signal, tick::Clock};
 use crate::sched::scheduler::{Scheduler, Settings};
 use crate::sched::{self, launch, stacks};
+use std::cell::Cell;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, Once, OnceLock, PoisonError};
@@ -22,6 +23,11 @@ const DEFAULT_STACK: usize = 2 << 20;
 
 /// This process is the child of a `fork`, and has none of its parent's workers.
 static FORKED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// The engine that made the calling OS thread, if one did.
+    static MAKER: Cell<Option<Engine>> = const { Cell::new(None) };
+}
 
 /// Settings as the program gave them.
 #[derive(Clone, Debug, Default)]
@@ -55,10 +61,15 @@ impl Engine {
         launch::launch(settings).map(Self::Green)
     }
 
-    /// The engine of the calling green thread, or else the default runtime's.
+    /// The engine that made the calling thread, or else the default runtime's.
     #[inline]
     pub fn of_caller() -> io::Result<Self> {
-        sched::current_scheduler().map_or_else(Self::default_runtime, |scheduler| Ok(Self::Green(scheduler)))
+        sched::current_scheduler().map(Self::Green).or_else(|| MAKER.get()).map_or_else(Self::default_runtime, Ok)
+    }
+
+    /// Has the threads that the calling OS thread spawns join this engine, which has just made it.
+    pub fn adopt_caller(self) {
+        MAKER.set(Some(self));
     }
 
     /// Starts on first use, and is never dropped. A failure to start is not remembered.

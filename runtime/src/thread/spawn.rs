@@ -153,7 +153,8 @@ impl Builder {
             "thread name may not contain interior null bytes"
         );
         let class = self.stack_size.map(stacks::class_of).transpose()?;
-        let (promise, class) = match engine.map_or_else(Engine::of_caller, Ok)? {
+        let engine = engine.map_or_else(Engine::of_caller, Ok)?;
+        let (promise, class) = match engine {
             Engine::Green(scheduler) => (Some(scheduler.reserve(class)?), 0),
             Engine::Os { stack_class } => (None, class.unwrap_or(stack_class)),
         };
@@ -173,7 +174,7 @@ impl Builder {
         scope.inspect(|scope| scope.enter());
         let Some(promise) = promise else {
             // SAFETY: as the caller promised.
-            let native = unsafe { spawn_native(&thread, 1 << class, job) };
+            let native = unsafe { spawn_native(engine, &thread, 1 << class, job) };
             return native
                 .inspect_err(|_| _ = scope.map(ScopeState::leave))
                 .map(|native| (thread, Some(Box::new(native))));
@@ -186,7 +187,12 @@ impl Builder {
 
 /// # Safety
 /// `job` may be run once, on any thread, and `thread`'s record has a second reference for it.
-unsafe fn spawn_native(thread: &Thread, stack_size: usize, job: Job) -> io::Result<std::thread::JoinHandle<()>> {
+unsafe fn spawn_native(
+    engine: Engine,
+    thread: &Thread,
+    stack_size: usize,
+    job: Job,
+) -> io::Result<std::thread::JoinHandle<()>> {
     struct Start(&'static Record, Job);
     // SAFETY: the caller vouches for the job.
     unsafe impl Send for Start {}
@@ -197,6 +203,7 @@ unsafe fn spawn_native(thread: &Thread, stack_size: usize, job: Job) -> io::Resu
     }
     let spawned = builder.spawn(move || {
         let Start(record, job) = { start };
+        engine.adopt_caller();
         // SAFETY: as the caller promised.
         unsafe {
             sched::adopt(record);
