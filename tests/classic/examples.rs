@@ -55,6 +55,21 @@ fn queues() {
 }
 
 #[test]
+fn counters() {
+    run("counters", 1, 8);
+}
+
+#[test]
+fn disk_driver() {
+    assert_shows(&run("disk_driver", 1, 1), &["100 of 100 blocks"]);
+}
+
+#[test]
+fn alarm() {
+    run("alarm", 1, 4);
+}
+
+#[test]
 fn pathfinder() {
     run("pathfinder", 1, 1);
 }
