@@ -1,14 +1,14 @@
 //! Accepting without blocking, on a socket that stays in blocking mode.
 //!
 //! `accept` has no `MSG_DONTWAIT`, so it is called only when `poll` has found a connection. A lock that all clones
-//! share keeps another accepter from taking that connection in between. If another process takes it, the call blocks
-//! until the next, and a spare worker takes over meanwhile.
+//! share keeps another green thread from taking that connection in between. If an OS thread or another process takes
+//! it, the call blocks until the next, and a spare worker takes over meanwhile.
 //!
 //! Rejected: setting `O_NONBLOCK`. Every other holder of an inherited listener would start to get `WouldBlock`.
 
-use crate::{calls, socket::Socket};
-use setpark_runtime::internal::poller::Direction;
-use std::os::fd::AsFd;
+use crate::calls;
+use crate::socket::{Kind, Socket};
+use setpark_runtime::internal::poller::{self, Direction};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{io, ops::Deref};
 
@@ -18,7 +18,7 @@ pub struct Listener<T> {
     turn: Arc<Mutex<()>>,
 }
 
-impl<T: AsFd> Listener<T> {
+impl<T: Kind> Listener<T> {
     /// Wraps a listener that std has just bound.
     pub fn new(inner: T) -> Self {
         Self { socket: Socket::new(inner), turn: Arc::default() }
@@ -36,8 +36,8 @@ impl<T: AsFd> Listener<T> {
         Ok(Self { socket: Socket::foreign(clone(self.share())?), turn: Arc::clone(&self.turn) })
     }
 
-    /// Calls std's `accept` once it will not block.
-    pub fn accept<S: AsFd, A>(&self, accept: fn(&T) -> io::Result<(S, A)>) -> io::Result<(Socket<S>, A)> {
+    /// Calls std's `accept`, in a green thread only once it will not block.
+    pub fn accept<S: Kind, A>(&self, accept: fn(&T) -> io::Result<(S, A)>) -> io::Result<(Socket<S>, A)> {
         let attempt = |inner: &T| {
             let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
             match calls::check_ready(inner.as_fd(), libc::POLLIN) {
@@ -46,7 +46,11 @@ impl<T: AsFd> Listener<T> {
                 _ => accept(inner),
             }
         };
-        let (stream, peer) = self.pollable().retry(Direction::Read, || self.deadline(Direction::Read), attempt)?;
+        let (stream, peer) = match poller::is_green() {
+            true => self.pollable().retry(Direction::Read, || self.deadline(Direction::Read), attempt)?,
+            // Without the lock, whose holder a `fork` may have left behind.
+            false => accept(self.std())?,
+        };
         Ok((Socket::accepted(stream, self)?, peer))
     }
 }

@@ -47,12 +47,19 @@ pub struct Pollable<T> {
     /// Nanoseconds for each direction, or zero for no timeout.
     timeouts: [AtomicU64; 2],
     way: AtomicU8,
+    /// How often a waiting writer tries again unasked, for a file that can fail it without an event.
+    recheck_writes: Option<Duration>,
 }
 
 impl<T: AsFd> Pollable<T> {
     /// Wraps `inner`, which must go on naming the same descriptor.
     pub fn new(inner: T) -> Self {
-        Self { source: Source::new(inner.as_fd()), inner, timeouts: Default::default(), way: AtomicU8::new(UNKNOWN) }
+        Self::rechecking_writes(inner, None)
+    }
+
+    pub(crate) fn rechecking_writes(inner: T, recheck_writes: Option<Duration>) -> Self {
+        let source = Source::new(inner.as_fd());
+        Self { source, inner, timeouts: Default::default(), way: AtomicU8::new(UNKNOWN), recheck_writes }
     }
 
     /// The wrapped value.
@@ -142,7 +149,12 @@ impl<T: AsFd> Pollable<T> {
                     if deadline.has_passed() {
                         return Err(error);
                     }
-                    self.source.wait(direction, seen, deadline);
+                    let recheck = self.recheck_writes.filter(|_| direction == Direction::Write);
+                    self.source.wait(
+                        direction,
+                        seen,
+                        recheck.map_or(deadline, |soon| deadline.min(Moment::after(soon))),
+                    );
                 }
                 result => return result,
             }

@@ -15,11 +15,37 @@ use std::ffi::c_int;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::{net, os::unix, time::Duration};
 
 /// Pauses double from the first to the longest while a Unix socket's peer has no room.
 const FIRST_PAUSE: Duration = Duration::from_micros(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// A `shutdown` fails a Unix socket's blocked writer, but gives epoll no event. So a parked one looks this often.
+const UNIX_RECHECK: Duration = Duration::from_millis(250);
+
+/// One of std's sockets, and where the kernel treats it differently.
+pub trait Kind: AsFd {
+    const RECHECK_WRITES: Option<Duration> = None;
+    const DATAGRAMS: bool = false;
+}
+
+impl Kind for net::TcpStream {}
+impl Kind for net::TcpListener {}
+impl Kind for unix::net::UnixListener {}
+
+impl Kind for net::UdpSocket {
+    const DATAGRAMS: bool = true;
+}
+
+impl Kind for unix::net::UnixStream {
+    const RECHECK_WRITES: Option<Duration> = Some(UNIX_RECHECK);
+}
+
+impl Kind for unix::net::UnixDatagram {
+    const RECHECK_WRITES: Option<Duration> = Some(UNIX_RECHECK);
+    const DATAGRAMS: bool = true;
+}
 
 // ORDERING: Relaxed throughout. The flags guard no data, and a program that cares orders its own calls.
 
@@ -30,10 +56,11 @@ pub struct Socket<T> {
     shared: AtomicBool,
 }
 
-impl<T: AsFd> Socket<T> {
+impl<T: Kind> Socket<T> {
     /// Wraps a socket that has just been made, so blocks and has no timeouts.
     pub fn new(inner: T) -> Self {
-        Self { pollable: Pollable::new(inner), nonblocking: AtomicBool::new(false), shared: AtomicBool::new(false) }
+        let pollable = Pollable::rechecking_writes(inner, T::RECHECK_WRITES);
+        Self { pollable, nonblocking: AtomicBool::new(false), shared: AtomicBool::new(false) }
     }
 
     /// Wraps a socket whose settings may be anything, and may change behind our back.
@@ -42,7 +69,7 @@ impl<T: AsFd> Socket<T> {
     }
 
     /// Wraps a socket that `listener` has accepted, and which may have inherited its timeouts.
-    pub fn accepted<L: AsFd>(inner: T, listener: &Socket<L>) -> io::Result<Self> {
+    pub fn accepted<L: Kind>(inner: T, listener: &Socket<L>) -> io::Result<Self> {
         let socket = Self::new(inner);
         if listener.is_shared() {
             for direction in [Direction::Read, Direction::Write] {
@@ -125,7 +152,21 @@ impl<T: AsFd> Socket<T> {
         if !poller::is_green() {
             return call(self.std().as_fd(), 0);
         }
-        self.pollable.retry(direction, || self.deadline(direction), |inner| call(inner.as_fd(), libc::MSG_DONTWAIT))
+        let attempt = |inner: &T| match call(inner.as_fd(), libc::MSG_DONTWAIT) {
+            // Only a blocking call learns that a datagram socket has been shut down, and then it does not block.
+            Err(error) if T::DATAGRAMS && direction == Direction::Read && self.is_shut_down(&error) => {
+                call(inner.as_fd(), 0)
+            }
+            result => result,
+        };
+        self.pollable.retry(direction, || self.deadline(direction), attempt)
+    }
+
+    /// Whether a read that failed with `error` found nothing because there will never be more.
+    fn is_shut_down(&self, error: &io::Error) -> bool {
+        error.kind() == io::ErrorKind::WouldBlock
+            && self.is_shared()
+            && calls::poll_now(self.std().as_fd(), libc::POLLRDHUP).is_ok_and(|events| events & libc::POLLRDHUP != 0)
     }
 
     #[inline]

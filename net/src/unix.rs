@@ -190,8 +190,7 @@ impl UnixDatagram {
 
     /// Waits for a datagram, and returns its length. What does not fit in `buf` is lost.
     pub fn recv(&self, buf: &mut [u8]) -> io::Result<usize> {
-        // std calls `read`, which unlike `recv` takes no datagram when there is no room.
-        if buf.is_empty() { Ok(0) } else { self.0.recv(buf, 0) }
+        self.0.recv(buf, 0)
     }
 
     /// Sends a datagram to the socket at `path`, waiting while that has no room.
@@ -216,6 +215,12 @@ impl UnixDatagram {
         self.0.send_datagram(buf)
     }
 
+    /// Closes one or both directions, and ends the waits of other threads in them.
+    pub fn shutdown(&self, how: Shutdown) -> io::Result<()> {
+        // Receivers ask the kernel about a shutdown only if the socket is shared.
+        self.0.share().shutdown(how)
+    }
+
     clone_and_timeouts!(net::UnixDatagram);
     mode_and_error!();
     as_in_std! {
@@ -225,8 +230,6 @@ impl UnixDatagram {
         fn peer_addr() -> SocketAddr;
         /// The address that it is bound to.
         fn local_addr() -> SocketAddr;
-        /// Closes one or both directions, and ends the waits of other threads in them.
-        fn shutdown(how: Shutdown) -> ();
     }
 }
 

@@ -159,7 +159,6 @@ impl Worker {
 
     /// Evens out the load at the end of a slice: a CPU that computes is never idle, so it would never search.
     pub fn balance(&self, masked: &Masked) {
-        self.poll_if_overdue(masked, Placement::Prompt);
         let queue = &self.cpu.get().queue;
         if queue.seems_empty() {
             return;

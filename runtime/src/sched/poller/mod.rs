@@ -6,10 +6,10 @@
 //! Invariant: while the set is open, an idle CPU is watching it or about to, or else some CPU is busy and so the
 //! monitor is awake.
 //!
-//! | Who           | Collects events                                | And queues their threads      |
-//! |---------------|------------------------------------------------|-------------------------------|
-//! | an idle CPU   | as it searches; one sleeps on the set          | on its own CPU                |
-//! | a busy CPU    | when its queue is empty, and between threads   | on its own CPU                |
+//! | Who           | Collects events                                | And queues their threads       |
+//! |---------------|------------------------------------------------|--------------------------------|
+//! | an idle CPU   | as it searches; one sleeps on the set          | on its own CPU                 |
+//! | a busy CPU    | when its queue is empty, and between threads   | on its own CPU                 |
 //! | the monitor   | when nobody else has for a while               | as prompt, where each last ran |
 //!
 //! Rejected: a kernel thread that only polls. Every event would cost a second kernel wake-up.
@@ -19,6 +19,8 @@ mod epoll;
 #[cfg(loom)]
 #[path = "modelled_epoll.rs"]
 mod epoll;
+#[cfg(all(test, loom))]
+mod models;
 mod slot;
 #[cfg(not(loom))]
 mod source;
