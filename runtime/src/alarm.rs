@@ -27,8 +27,9 @@ use std::{fmt, ptr};
 ///
 /// # Safety
 /// The handler may find its thread at any instruction, inside the allocator or a `println!` for one. So it does only
-/// what a signal handler may, or takes a `SpinLock`, unparks a thread, or posts a `Semaphore`. It does not allocate, use
-/// thread-locals or take any other lock. If it panics, the process aborts.
+/// what a signal handler may, or takes a `SpinLock`, unparks a thread, posts a `Semaphore` or calls `classic::wakeup`.
+/// It does not allocate, use thread-locals or wait for any other lock, and no thread allocates under a `SpinLock` that
+/// it takes. If it panics, the process aborts.
 ///
 /// The [`Alarm`] is not leaked while the handler borrows anything.
 ///
