@@ -2,11 +2,13 @@
 
 use crate::dice::Dice;
 use crate::program::World;
-use setpark::thread;
+use setpark::thread::{self, Priority};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::Ordering::Relaxed;
+
+pub const PRIORITIES: [Priority; 3] = [Priority::Low, Priority::Normal, Priority::High];
 
 /// Something that an actor does. It checks its own results, and ends whatever the other actors are doing.
 #[derive(Clone, Copy)]
@@ -40,7 +42,12 @@ impl<'w> Actor<'w> {
             thread::scope(|green| {
                 let start = |index| -> Box<dyn FnOnce() -> thread::Result<T>> {
                     let mut actor = self.fork();
-                    let mut body = move || f(index, &mut actor);
+                    let mut body = move || {
+                        if world.mixed_priorities {
+                            thread::current().set_priority(actor.dice.pick(&PRIORITIES));
+                        }
+                        f(index, &mut actor)
+                    };
                     if self.dice.below(8) >= world.os_eighths {
                         let handle = green.spawn(body);
                         return Box::new(|| handle.join());

@@ -1,7 +1,8 @@
 //! Exclusion: steps on locks that all of a program's actors share.
 
 use crate::actor::{Actor, may_panic, steps};
-use setpark::sync::{Mutex, Semaphore, SpinLock, TryLockError};
+use setpark::sync::classic::{self, Lock};
+use setpark::sync::{Counter, Mutex, RwLock, RwLockWriteGuard, Semaphore, SpinLock, TryLockError};
 use setpark::{interrupt, thread};
 use std::cell::UnsafeCell;
 use std::hint::black_box;
@@ -12,6 +13,10 @@ steps![
     nested_mutexes,
     private_mutex,
     poison,
+    rw_lock,
+    private_rw_lock,
+    counter,
+    classic_locks,
     spin_lock,
     mask,
     permits,
@@ -55,6 +60,7 @@ unsafe impl Sync for Unguarded {}
 
 pub struct Shared {
     mutexes: [Mutex<Tally>; 3],
+    rw_lock: RwLock<Tally>,
     spin_lock: SpinLock<Tally>,
     permits: Semaphore,
     holders: AtomicUsize,
@@ -70,6 +76,7 @@ impl Shared {
     pub fn new() -> Self {
         Self {
             mutexes: Default::default(),
+            rw_lock: RwLock::default(),
             spin_lock: SpinLock::default(),
             permits: Semaphore::new(PERMITS),
             holders: AtomicUsize::new(0),
@@ -91,6 +98,7 @@ impl Shared {
         assert!(self.binary.0.try_wait() && !self.binary.0.try_wait());
         let tallies = [
             self.mutexes.iter().map(|mutex| mutex.try_lock().unwrap().read()).sum(),
+            self.rw_lock.try_write().unwrap().read(),
             self.spin_lock.try_lock().unwrap().read(),
             // SAFETY: we took the semaphore's one permit above.
             unsafe { &*self.binary.1.0.get() }.read(),
@@ -104,7 +112,7 @@ impl Shared {
 }
 
 /// Tries for `mutex` in one of three ways, and adds one with `add` if it gets it.
-fn visit(actor: &mut Actor, mutex: &Mutex<Tally>, add: impl FnOnce(&mut Tally, &mut Actor)) -> bool {
+pub fn visit(actor: &mut Actor, mutex: &Mutex<Tally>, add: impl FnOnce(&mut Tally, &mut Actor)) -> bool {
     let attempt = match actor.dice.below(4) {
         0 => mutex.try_lock(),
         1 => mutex.lock_timeout(actor.dice.moment()),
@@ -165,6 +173,91 @@ fn poison(actor: &mut Actor) {
         }
     });
     assert!(mutex.is_poisoned());
+}
+
+/// Tries to read or to write, and adds one with `add` if it gets to write.
+pub fn read_or_write(actor: &mut Actor, lock: &RwLock<Tally>, add: impl FnOnce(&mut Tally, &mut Actor)) -> bool {
+    let (writes, manner, timeout) = (actor.dice.one_in(3), actor.dice.below(4), actor.dice.moment());
+    let mut reader = None;
+    if writes {
+        let attempt = match manner {
+            0 => lock.try_write(),
+            1 => lock.write_timeout(timeout),
+            _ => Ok(lock.write().unwrap()),
+        };
+        let Ok(mut tally) = attempt else { return false };
+        add(&mut tally, actor);
+        if actor.dice.one_in(3) {
+            reader = Some((tally.read(), RwLockWriteGuard::downgrade(tally)));
+        }
+    } else {
+        let attempt = match manner {
+            0 => lock.try_read(),
+            1 => lock.read_timeout(timeout),
+            _ => Ok(lock.read().unwrap()),
+        };
+        reader = attempt.ok().map(|tally| (tally.read(), tally));
+    }
+    if let Some((before, tally)) = reader {
+        actor.dawdle();
+        assert_eq!(tally.read(), before, "a writer has been in beside a reader");
+    }
+    writes
+}
+
+fn rw_lock(actor: &mut Actor) {
+    let shared = &actor.world.locks;
+    actor.repeat(200, |actor| {
+        read_or_write(actor, &shared.rw_lock, |tally, actor| shared.add(tally, || actor.dawdle()));
+    });
+}
+
+fn private_rw_lock(actor: &mut Actor) {
+    let (lock, threads) = (RwLock::new(Tally::default()), actor.dice.few(2..=8));
+    let writes = actor.together(threads, |_, actor| {
+        let mut writes = 0;
+        actor.repeat(20, |actor| {
+            writes += u64::from(read_or_write(actor, &lock, |tally, actor| tally.add(|| actor.dawdle())));
+        });
+        writes
+    });
+    assert_eq!(lock.try_write().unwrap().read(), writes.iter().sum());
+}
+
+fn counter(actor: &mut Actor) {
+    let (counter, threads) = (Counter::new(actor.dice.few(0..=64) as u64), actor.dice.few(1..=6));
+    let sums = actor.together(threads, |_, actor| {
+        let (mut sum, mut seen) = (0, 0);
+        actor.repeat(300, |actor| {
+            let amount = actor.dice.few(0..=9) as i64;
+            counter.add(amount);
+            (sum, seen) = (sum + amount, seen + amount);
+            if actor.dice.one_in(16) {
+                let exact = counter.exact();
+                assert!(exact >= std::mem::replace(&mut seen, exact), "the count went back");
+            }
+        });
+        sum
+    });
+    assert_eq!(counter.exact(), sums.iter().sum());
+    assert!(counter.approximate().abs_diff(counter.exact()) <= counter.max_error());
+}
+
+fn classic_locks(actor: &mut Actor) {
+    macro_rules! contend_for {
+        ($kind:ty) => {{
+            let lock = Lock::<$kind, Tally>::default();
+            let (threads, visits) = (actor.dice.few(2..=4), actor.dice.few(1..=20));
+            actor.together(threads, |_, actor| (0..visits).for_each(|_| lock.lock().add(|| actor.dawdle())));
+            assert_eq!(lock.into_inner().read(), (threads * visits) as u64);
+        }};
+    }
+    // Those that wait through the runtime. The others only spin, as `spin_wait` does.
+    match actor.dice.below(3) {
+        0 => contend_for!(classic::Queue),
+        1 => contend_for!(classic::Futex),
+        _ => contend_for!(classic::SpinThenYield),
+    }
 }
 
 fn spin_lock(actor: &mut Actor) {

@@ -12,10 +12,14 @@
 mod support;
 
 mod actor;
+mod alarms;
 mod blocking;
+mod channels;
 mod dice;
 mod locks;
+mod priorities;
 mod program;
+mod sockets;
 mod threads;
 mod waits;
 

@@ -2,14 +2,23 @@
 
 use crate::actor::{Actor, Step};
 use crate::dice::Dice;
-use crate::{blocking, locks, threads, waits};
+use crate::{alarms, blocking, channels, locks, priorities, sockets, threads, waits};
 use setpark::{Clock, Runtime};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{fmt, process, thread};
 
-const STEPS: &[&[Step]] = &[locks::STEPS, waits::STEPS, threads::STEPS, blocking::STEPS];
+const STEPS: &[&[Step]] = &[
+    locks::STEPS,
+    waits::STEPS,
+    threads::STEPS,
+    blocking::STEPS,
+    channels::STEPS,
+    priorities::STEPS,
+    alarms::STEPS,
+    sockets::STEPS,
+];
 
 /// A program has hung if no actor gets any further for this long.
 const STALL: Duration = Duration::from_secs(30);
@@ -24,6 +33,8 @@ pub struct Program {
     kinds: Vec<Step>,
     /// Of every eight threads, how many are OS threads.
     os_eighths: usize,
+    /// Whether threads start with random priorities.
+    mixed_priorities: bool,
     dice: Dice,
 }
 
@@ -32,6 +43,7 @@ pub struct World {
     pub runtime: Runtime,
     pub locks: locks::Shared,
     pub os_eighths: usize,
+    pub mixed_priorities: bool,
     /// ORDERING: Relaxed, like every count in these tests, so that ThreadSanitizer sees only the order under test.
     pub progress: AtomicU64,
 }
@@ -47,6 +59,7 @@ impl Program {
             steps_each: 1 + dice.few(8..=64) / actors,
             kinds: (0..dice.few(1..=12)).map(|_| dice.pick(&all)).collect(),
             os_eighths: dice.pick(&[0, 0, 1, 4]),
+            mixed_priorities: dice.one_in(4),
             dice,
         }
     }
@@ -59,6 +72,7 @@ impl Program {
             runtime: builder.build().unwrap(),
             locks: locks::Shared::new(),
             os_eighths: self.os_eighths,
+            mixed_priorities: self.mixed_priorities,
             progress: AtomicU64::new(0),
         };
         let mut first = Actor { world, dice: Dice(self.dice.word()) };
@@ -102,6 +116,10 @@ impl fmt::Display for Program {
         let tick = self.slice.map_or("the default tick".into(), |slice| format!("a {slice:?} tick"));
         let kinds: Vec<_> = self.kinds.iter().map(|kind| kind.name).collect();
         let Self { cpus, actors, steps_each, os_eighths, .. } = self;
-        write!(f, "{cpus} CPUs, {tick}, {os_eighths}/8 OS threads, {actors} actors, {steps_each} steps of {kinds:?}")
+        write!(f, "{cpus} CPUs, {tick}, {os_eighths}/8 OS threads, ")?;
+        if self.mixed_priorities {
+            write!(f, "mixed priorities, ")?;
+        }
+        write!(f, "{actors} actors, {steps_each} steps of {kinds:?}")
     }
 }

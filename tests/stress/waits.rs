@@ -4,14 +4,25 @@
 use crate::actor::{Actor, steps};
 use crate::locks::Unguarded;
 use setpark::park::{Unparker, WaitQueue, setpark};
-use setpark::sync::{Condvar, Mutex, MutexGuard, OnceLock, Semaphore};
+use setpark::sync::{Barrier, Condvar, Mutex, MutexGuard, OnceLock, Semaphore, SpinLock, classic};
 use setpark::thread;
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
-steps![bounded_buffer, broadcast, semaphore_ring, token_ring, setpark_races_timeout, counted_wakes, std_condvar, sleep];
+steps![
+    barrier,
+    sleep_and_wakeup,
+    bounded_buffer,
+    broadcast,
+    semaphore_ring,
+    token_ring,
+    setpark_races_timeout,
+    counted_wakes,
+    std_condvar,
+    sleep
+];
 
 /// Waits without end, for a moment, or with a timeout that never comes.
 fn wait<'a, T>(actor: &mut Actor, condvar: &Condvar, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
@@ -71,6 +82,43 @@ fn broadcast(actor: &mut Actor) {
         }
     });
     assert_eq!(turn.into_inner().unwrap(), laps * threads);
+}
+
+/// Between two meetings each thread writes its own tally, and after the second reads its neighbour's.
+fn barrier(actor: &mut Actor) {
+    let (threads, rounds) = (actor.dice.few(1..=8), actor.dice.few(1..=20) as u64);
+    let (barrier, tallies) = (Barrier::new(threads), (0..threads).map(|_| Unguarded::default()).collect::<Vec<_>>());
+    let leads = actor.together(threads, |index, actor| {
+        let mut leads = 0;
+        for round in 1..=rounds {
+            // SAFETY: until the next meeting, each thread has its own tally to itself.
+            unsafe { &mut *tallies[index].0.get() }.add(|| actor.dawdle());
+            leads += u64::from(barrier.wait().is_leader());
+            // SAFETY: until the next meeting, nobody writes.
+            assert_eq!(unsafe { &*tallies[(index + 1) % threads].0.get() }.read(), round);
+            leads += u64::from(barrier.wait().is_leader());
+        }
+        leads
+    });
+    assert_eq!(leads.iter().sum::<u64>(), 2 * rounds);
+}
+
+/// As `broadcast`, in xv6's way.
+fn sleep_and_wakeup(actor: &mut Actor) {
+    let (threads, laps, turn) = (actor.dice.few(2..=5), actor.dice.few(1..=30), SpinLock::new(0));
+    actor.together(threads, |index, actor| {
+        for lap in 0..laps {
+            let mut guard = turn.lock();
+            while *guard != lap * threads + index {
+                guard = classic::sleep(&turn, guard);
+            }
+            *guard += 1;
+            let still_held = actor.dice.one_in(2).then_some(guard);
+            classic::wakeup(&turn);
+            drop(still_held);
+        }
+    });
+    assert_eq!(turn.into_inner(), laps * threads);
 }
 
 fn semaphore_ring(actor: &mut Actor) {
