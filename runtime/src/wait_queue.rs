@@ -13,6 +13,7 @@ use crate::guarded::GuardLock;
 use crate::interrupt::{self, Masked};
 use crate::list::{Links, List, Node};
 use crate::machine::clock::Moment;
+use crate::machine::sanitizer::{Hidden, Revealed};
 use crate::sched::record::{Owner, Record, Threads};
 use crate::sched::wait::{Wait, Wakeup};
 use crate::sched::{self, Placement};
@@ -131,8 +132,10 @@ impl<T> WaitQueue<T> {
 
     #[inline(always)]
     fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T> {
+        let _revealed = Revealed::new();
         self.guard.acquire(&masked);
-        let held = Held { queue: self, woken: Threads::new(), last: Wakeup::None, placement: Placement::Next };
+        let held =
+            Held { queue: self, woken: Threads::new(), last: Wakeup::None, placement: Placement::Next, _revealed };
         WaitQueueGuard { held, masked }
     }
 
@@ -171,6 +174,7 @@ struct Held<'a, T> {
     woken: Threads,
     last: Wakeup,
     placement: Placement,
+    _revealed: Revealed,
 }
 
 impl<T> Drop for Held<'_, T> {
@@ -302,7 +306,10 @@ impl<T> WaitQueueGuard<'_, T> {
         moved(&mut self);
         let queue = self.held.queue;
         let mut masked = self.unlock();
-        queued();
+        {
+            let _revealed = Revealed::new();
+            queued();
+        }
         while !sched::block(&mut masked, &thread.queued, ticket.deadline) {
             let mut guard = queue.lock_under(masked);
             let stays = guard.reconsider(&waiter, &moved);
@@ -398,6 +405,7 @@ impl<T> WaitQueueGuard<'_, T> {
         };
         self.add_to_length(-1);
         if !matches!(wakeup, Wakeup::None) {
+            let _hidden = Hidden::new();
             match mem::replace(&mut self.held.last, wakeup) {
                 Wakeup::None => {}
                 Wakeup::Enqueue(thread) => self.held.woken.push_back(thread),

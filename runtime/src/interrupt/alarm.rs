@@ -4,7 +4,7 @@
 //! thread holding a `SpinLock`.
 
 use super::{Masked, PROGRAM, RUNTIME, announce_hold};
-use crate::machine::local::Local;
+use crate::machine::{local::Local, sanitizer::Revealed};
 use std::cell::UnsafeCell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 
@@ -47,6 +47,7 @@ pub fn ring_if_due(masked: &Masked) {
     let Some(alarm) = Setting::of(local).filter(|alarm| alarm.ticks.load(Relaxed) >= alarm.period) else { return };
     alarm.ticks.store(0, Relaxed);
     // The handler is the program's code, so it runs under the program's kind of mask, which forbids parking.
+    let _revealed = Revealed::new();
     local.mask.store(PROGRAM, Relaxed);
     announce_hold(local, true);
     compiler_fence(SeqCst);

@@ -11,6 +11,7 @@ pub(crate) mod alarm;
 pub(crate) mod preempt;
 
 use crate::machine::local::{Local, local};
+use crate::machine::sanitizer;
 use std::fmt;
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 
@@ -127,11 +128,13 @@ impl Masked {
     pub fn new() -> Self {
         let local = local();
         push(local, RUNTIME);
+        sanitizer::masked();
         Self { local }
     }
 
     /// Takes over the mask under which a worker starts a thread.
     pub fn inherited() -> Self {
+        sanitizer::inherit_mask();
         Self { local: local() }
     }
 
@@ -177,6 +180,7 @@ impl Masked {
 impl Drop for Masked {
     #[inline(always)]
     fn drop(&mut self) {
+        sanitizer::unmasking();
         pop(self.local, RUNTIME);
     }
 }

@@ -9,13 +9,16 @@
 //! | in libc, a handler or a loader lock   | when the retry or an unmask finds the thread outside  |
 //! | anywhere else                         | now                                                   |
 //!
+//! ThreadSanitizer holds a tick back until the thread's next atomic operation or call into libc, and then runs the
+//! handler with every signal blocked and a copy of the old frame. The thread is preempted there.
+//!
 //! Rejected: `SA_NODEFER`, which lets a second tick in before the first has looked at where the thread is.
 
 use super::{Masked, RUNTIME, alarm};
 use crate::machine::arch::SignalFrame;
 use crate::machine::local::{Local, local};
 use crate::machine::signal::{self, Chain};
-use crate::machine::{host::Host, platform::Platform, stack::Stop, tick};
+use crate::machine::{host::Host, platform::Platform, sanitizer, stack::Stop, tick};
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 use std::{ffi::c_int, mem, sync::Once};
 
@@ -30,9 +33,11 @@ pub fn install() {
 // ORDERING: Relaxed throughout, as in the parent module.
 
 unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
+    let _in_handler = sanitizer::InHandler::new();
     // SAFETY: the kernel passes valid pointers, which last until the handler returns. `errno` is the thread's own.
     unsafe {
         if !tick::is_ours(&*info) {
+            let _revealed = sanitizer::Revealed::new();
             TICK.pass_on(info, frame);
             return;
         }
@@ -75,18 +80,29 @@ fn on_tick_of_os_thread(local: &Local) {
 fn is_safe_point(host: &Host, frame: &SignalFrame) -> bool {
     let platform = Platform::get();
     !host.in_handler(frame.blocked(), frame.stack_pointer())
-        && !platform.foreign_code.was_interrupted(frame)
+        && !in_foreign_code(platform, frame)
         && !platform.glibc.caller_holds_loader_lock()
+}
+
+#[cfg(not(setpark_tsan))]
+fn in_foreign_code(platform: &Platform, frame: &SignalFrame) -> bool {
+    platform.foreign_code.was_interrupted(frame)
+}
+
+/// The frame says where the thread was. Where it is now, only its stack can tell.
+#[cfg(setpark_tsan)]
+fn in_foreign_code(platform: &Platform, _: &SignalFrame) -> bool {
+    sanitizer::any_caller(&mut |address| platform.foreign_code.was_interrupted(&SignalFrame::at(address)))
 }
 
 fn preempt(frame: &mut SignalFrame) {
     let mut masked = Masked::new();
     alarm::ring_if_due(&masked);
     // The worker goes on to other threads without returning from this handler, and they need ticks too.
-    signal::change_blocked(libc::SIG_UNBLOCK, signal::only(tick::SIGNAL));
+    let in_handler = signal::change_blocked(libc::SIG_SETMASK, frame.blocked());
     masked.suspend(Stop::Preempted);
     // Blocked until the return, or a tick after the unmask could move the thread again and leave the frame stale.
-    signal::change_blocked(libc::SIG_BLOCK, signal::only(tick::SIGNAL));
+    signal::change_blocked(libc::SIG_SETMASK, in_handler);
     let local = masked.local();
     if let Some(host) = Host::of(local) {
         // The return installs what the frame says, which is still what the last worker had.
@@ -122,6 +138,7 @@ pub fn take_pending_slow() {
 fn unmask_quietly(masked: Masked) {
     let local = masked.local();
     mem::forget(masked);
+    sanitizer::unmasking();
     compiler_fence(SeqCst);
     local.mask.store(local.mask.load(Relaxed) - RUNTIME, Relaxed);
 }

@@ -1,7 +1,7 @@
 //! Making the runtime's kernel threads, and asking the kernel about them.
 
 use super::arch::syscall;
-use super::{clock, signal, sys};
+use super::{clock, sanitizer, signal, sys};
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::{CStr, c_void};
 use std::ptr::NonNull;
@@ -16,7 +16,7 @@ const STACK: usize = 256 << 10;
 pub fn spawn<F: FnOnce() + Send + 'static>(tls_bytes: usize, main: F) -> io::Result<()> {
     extern "C" fn start<F: FnOnce()>(main: *mut c_void) -> *mut c_void {
         // SAFETY: `spawn` gave this thread the closure.
-        unsafe { unbox(main.cast::<F>())() };
+        sanitizer::in_kernel_thread(|| unsafe { unbox(main.cast::<F>())() });
         ptr::null_mut()
     }
     let main = boxed(main)?;

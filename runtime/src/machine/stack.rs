@@ -11,6 +11,7 @@ use super::arch;
 use super::chunk::{Chunk, STAGGER};
 use super::glibc::{Block, Glibc};
 use super::local::Local;
+use super::sanitizer::{self, Fiber};
 use corosensei::stack::StackPointer;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use std::cell::{Cell, UnsafeCell};
@@ -35,6 +36,7 @@ pub struct Stack {
     /// Initialised from `prepare` until the thread exits. Never dropped: that would unwind a live stack.
     coroutine: UnsafeCell<MaybeUninit<Coroutine<(), Stop, (), Extent>>>,
     yielder: Cell<*const Yielder<(), Stop>>,
+    fiber: Cell<Fiber>,
 }
 
 struct Extent {
@@ -67,6 +69,8 @@ impl Stack {
         header: usize,
     ) -> Option<(Self, usize)> {
         chunk.guard(index).ok()?;
+        // SAFETY: the slot is ours, and holds nothing.
+        unsafe { sanitizer::forget(chunk.guard_of(index).end..chunk.top_of(index)) };
         // Slots are whole pages apart, so without a stagger every thread's hot lines would share a few cache sets.
         let top = chunk.top_of(index) - (index * 5 * 64) % STAGGER - header.next_multiple_of(64);
         // SAFETY: a slot has room for a block, and the caller vouches for the rest.
@@ -78,6 +82,7 @@ impl Stack {
             base: glibc.bottom(block) & !15,
             coroutine: UnsafeCell::new(MaybeUninit::uninit()),
             yielder: Cell::new(ptr::null()),
+            fiber: Cell::new(Fiber::NONE),
         };
         Some((stack, top))
     }
@@ -89,13 +94,14 @@ impl Stack {
         unsafe { local.stack.get().cast::<Self>().as_ref() }
     }
 
-    /// Readies the stack to call `main` when it is next resumed.
+    /// Readies the stack to call `main`, as `fiber`, when it is next resumed.
     ///
     /// # Safety
-    /// No thread is using the stack, its TLS is fresh, and it stays where it is until `main` returns.
+    /// No thread is using the stack, its TLS is fresh, and it stays where it is until `main` returns. The fiber is new.
     #[inline]
-    pub unsafe fn prepare(&self, main: extern "C" fn()) {
+    pub unsafe fn prepare(&self, main: extern "C" fn(), fiber: Fiber) {
         let this = ptr::from_ref(self);
+        self.fiber.set(fiber);
         // SAFETY: both addresses are inside a mapping, so not zero. The rest is as the caller promised.
         unsafe {
             let (base, limit) = (StackPointer::new_unchecked(self.base), StackPointer::new_unchecked(self.guard.start));
@@ -115,9 +121,17 @@ impl Stack {
     #[inline(always)]
     pub unsafe fn resume(&self) -> Stop {
         // SAFETY: as the caller promised. A coroutine may move between kernel threads because its TLS moves too.
-        match unsafe { (*self.coroutine.get()).assume_init_mut() }.resume(()) {
-            CoroutineResult::Yield(stop) => stop,
-            CoroutineResult::Return(()) => Stop::Exited,
+        unsafe {
+            let worker = self.fiber.get().enter();
+            let result = (*self.coroutine.get()).assume_init_mut().resume(());
+            worker.enter();
+            match result {
+                CoroutineResult::Yield(stop) => stop,
+                CoroutineResult::Return(()) => {
+                    self.fiber.get().destroy();
+                    Stop::Exited
+                }
+            }
         }
     }
 
@@ -128,6 +142,10 @@ impl Stack {
     #[inline(always)]
     pub unsafe fn suspend(&self, why: Stop) {
         // SAFETY: the yielder lies at the base of the stack that the caller runs on.
-        unsafe { (*self.yielder.get()).suspend(why) }
+        let yielder = unsafe { &*self.yielder.get() };
+        #[cfg(not(setpark_tsan))]
+        yielder.suspend(why);
+        #[cfg(setpark_tsan)]
+        sanitizer::suspend(|| yielder.suspend(why));
     }
 }

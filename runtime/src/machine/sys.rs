@@ -51,7 +51,10 @@ pub fn map(length: usize) -> io::Result<usize> {
     let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
     let kind = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK) as usize;
     // SAFETY: a new mapping, at an address that the kernel picks, disturbs nothing.
-    check(unsafe { syscall(libc::SYS_mmap, [0, length, access, kind, usize::MAX, 0]) })
+    let start = check(unsafe { syscall(libc::SYS_mmap, [0, length, access, kind, usize::MAX, 0]) })?;
+    // SAFETY: the mapping is new.
+    unsafe { super::sanitizer::forget(start..start + length) };
+    Ok(start)
 }
 
 /// # Safety

@@ -9,7 +9,7 @@
 
 use super::arch::syscall;
 use super::clock::{Moment, timespec};
-use super::sys;
+use super::{sanitizer::SHORTEST_SLICE, sys};
 use std::{ffi::c_int, io, mem, time::Duration};
 
 /// The signal of the tick. Its default action is to do nothing, and debuggers pass it on in silence.
@@ -95,6 +95,7 @@ pub struct Ticker {
 impl Ticker {
     /// Starts the CPU-time tick for the calling kernel thread. The wall clock waits for `begin_slice`.
     pub fn new(clock: Clock, slice: Duration) -> io::Result<Self> {
+        let slice = slice.max(SHORTEST_SLICE);
         let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID)?;
         let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC)).transpose()?;
         let slice = wall.as_ref().map_or(slice, |wall| slice.max(FEWEST_CALLS * wall.cost_to_set(slice)));
@@ -118,6 +119,6 @@ impl Ticker {
 
     /// Brings the next tick forward, because this one could not be taken.
     pub fn retry(&self) {
-        self.wall.as_ref().unwrap_or(&self.cpu).set(RETRY.min(self.slice), self.slice);
+        self.wall.as_ref().unwrap_or(&self.cpu).set(RETRY.max(SHORTEST_SLICE).min(self.slice), self.slice);
     }
 }

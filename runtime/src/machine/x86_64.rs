@@ -37,6 +37,8 @@ pub unsafe fn set_thread_pointer(pointer: usize, fsgsbase: bool) {
     const ARCH_SET_FS: usize = 0x1002;
     // SAFETY: as the caller promised.
     unsafe {
+        #[cfg(setpark_tsan)]
+        let _moving = super::sanitizer::Moving::to_block(pointer);
         if fsgsbase {
             asm!("wrfsbase {}", in(reg) pointer, options(nostack, preserves_flags));
         } else {
@@ -107,6 +109,15 @@ pub const SIGNAL_FRAME_REGISTERS: [usize; 3] = {
 pub struct SignalFrame(libc::ucontext_t);
 
 impl SignalFrame {
+    /// A frame that has only a program counter.
+    #[cfg(setpark_tsan)]
+    pub fn at(program_counter: usize) -> Self {
+        // SAFETY: all zeroes is a valid context.
+        let mut frame = Self(unsafe { std::mem::zeroed() });
+        frame.0.uc_mcontext.gregs[libc::REG_RIP as usize] = program_counter as i64;
+        frame
+    }
+
     fn register(&self, name: i32) -> usize {
         self.0.uc_mcontext.gregs[name as usize] as usize
     }

@@ -4,7 +4,7 @@ use super::monitor::{self, Monitor};
 use super::scheduler::{NEWEST, Scheduler, Settings};
 use super::{keeper, spares::Order};
 use crate::interrupt::Masked;
-use crate::machine::{kernel_thread, platform::Platform};
+use crate::machine::{kernel_thread, platform::Platform, sanitizer::Hidden};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, PoisonError};
 use std::{io, ptr};
@@ -13,6 +13,7 @@ pub use monitor::{CHORE, request_chore};
 
 /// Starts a scheduler. On failure no kernel thread is left behind.
 pub fn launch(settings: Settings) -> io::Result<&'static Scheduler> {
+    let _hidden = Hidden::new();
     let scheduler = claim(settings);
     let tls_bytes = Platform::get().glibc.block_size();
     let started = hire_workers(scheduler, settings)

@@ -7,6 +7,7 @@ use crate::activity::Activity;
 use crate::facade::Cell;
 use crate::guarded::Guarded;
 use crate::list::{Links, List, Node};
+use crate::machine::sanitizer::Fiber;
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
@@ -75,6 +76,8 @@ pub struct Record {
     pub queued: Wait,
     /// Written by the spawner, taken by the thread.
     pub(super) job: Cell<Option<Job>>,
+    /// Written by the spawner, read by the worker that starts the thread.
+    pub(super) fiber: std::cell::Cell<Fiber>,
     /// Woken when the thread has ended; `join` waits on it.
     pub exit: Wait,
     /// `Thread::unpark` wakes it, and `thread::park` arms it again: being woken is the token.
@@ -121,6 +124,7 @@ impl Record {
             running: AtomicBool::new(false),
             queued: Wait::new(),
             job: Cell::new(None),
+            fiber: Fiber::NONE.into(),
             exit: Wait::new(),
             token: Wait::new(),
             id: AtomicU64::new(0),

@@ -3,7 +3,7 @@
 //! The table is mapped directly, so an OS thread can get a record while inside the program's allocator.
 
 use super::record::{Owner, Record, Threads, Unlisted};
-use crate::{guarded::Guarded, interrupt::Masked, machine::sys};
+use crate::{guarded::Guarded, interrupt::Masked, machine::sanitizer::Hidden, machine::sys};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 use std::{io, ops::Range, ptr};
@@ -153,6 +153,7 @@ impl Record {
     /// The caller has a reference, and stops using it.
     #[inline]
     pub(super) unsafe fn unretain(&'static self) -> Option<Unlisted> {
+        let _hidden = Hidden::new();
         // ORDERING: AcqRel puts every holder's use of the record before its reuse.
         // SAFETY: a live thread holds a reference, so with none left the record is in no list.
         (self.references.fetch_sub(1, AcqRel) == 1).then(|| unsafe { Unlisted::new(self) })
@@ -168,6 +169,7 @@ impl Record {
             // ORDERING: Release pairs with the Acquire in `name`.
             let old = self.name.swap(name.map_or(ptr::null_mut(), |name| Box::into_raw(Box::new(name))), AcqRel);
             if !old.is_null() {
+                let _hidden = Hidden::new();
                 // SAFETY: it came from a box, and the caller vouches that it is unused.
                 drop(unsafe { Box::from_raw(old) });
             }

@@ -9,6 +9,7 @@ use super::wait::{Wait, Wakeup};
 use super::worker::Worker;
 use crate::interrupt::Masked;
 use crate::machine::platform::Platform;
+use crate::machine::sanitizer::{Fiber, Hidden};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::{io, mem, panic::Location, ptr};
 
@@ -47,6 +48,7 @@ impl Scheduler {
 
     #[cold]
     fn reserve_slow(&self, class: u8) -> io::Result<()> {
+        let _hidden = Hidden::new();
         loop {
             let grown = self.stacks.grow(class);
             if grown.is_err() {
@@ -70,9 +72,11 @@ impl Promise {
     pub unsafe fn start(self, thread: Unlisted, job: Job) {
         let (scheduler, class, record) = (self.scheduler, self.class, thread.record());
         mem::forget(self);
+        let masked = Masked::new();
         record.job.set(Some(job));
         record.stack_class.set(class);
-        let masked = Masked::new();
+        // SAFETY: the thread's own reference keeps the name.
+        record.fiber.set(Fiber::spawn(|| unsafe { record.name() }));
         if let Some(worker) = scheduler.own_worker(&masked) {
             worker.status.spawned.add(1);
             worker.cpu.get().claim(record);

@@ -14,7 +14,7 @@ use super::stacks::{Slot, Taken};
 use super::wait::Wait;
 use super::{spawn, worker::Worker};
 use crate::interrupt::Masked;
-use crate::machine::{clock::Moment, glibc::Block, stack::Stop, sys};
+use crate::machine::{clock::Moment, glibc::Block, sanitizer, stack::Stop, sys};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -207,6 +207,7 @@ impl Worker {
         let class = thread.stack_class.get();
         let cached = self.caches(|caches| caches.stacks.take(class));
         match cached.map_or_else(|| self.scheduler.stacks.take(masked, class), Taken::Warm) {
+            taken if sanitizer::hides_scheduler() => Err(Unprepared { thread, taken }),
             // SAFETY: a warm slot's last thread has ended, and its worker has left the block.
             Taken::Warm(slot) if unsafe { self.platform.glibc.reset_quickly(slot.as_ref().stack.block) } => {
                 Ok(Self::start(thread, slot))
@@ -218,6 +219,11 @@ impl Worker {
     /// Makes or renews a block, from home. This may block, and the monitor then treats it like any stuck worker.
     #[inline(never)]
     fn prepare_slow(&self, Unprepared { thread, mut taken }: Unprepared) -> Bound {
+        if let (Taken::Warm(slot), true) = (&taken, sanitizer::hides_scheduler()) {
+            // ThreadSanitizer sees no order between a stack's threads, and forgets the last only with its pages.
+            // SAFETY: we are on our own block, and the slot is ours.
+            taken = Taken::Cold(unsafe { Slot::cool(*slot) });
+        }
         let mut warned = false;
         loop {
             taken = match taken {
@@ -247,7 +253,7 @@ impl Worker {
         // SAFETY: the slot is ours, with its block, and stays where it is until the thread has exited.
         unsafe {
             let stack = &slot.as_ref().stack;
-            stack.prepare(spawn::thread_main);
+            stack.prepare(spawn::thread_main, thread.fiber.get());
             Masked::preset(&*stack.local);
             (*stack.local).record.set(ptr::from_ref(thread).cast());
             (*stack.local).owner.set(thread.owner().0);

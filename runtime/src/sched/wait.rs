@@ -22,7 +22,7 @@ use super::record::{Record, Unlisted};
 use crate::facade::atomic::AtomicU32;
 use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::facade::{Cell, futex_wait};
-use crate::machine::clock::Moment;
+use crate::machine::{clock::Moment, sanitizer::Hidden, sanitizer::Revealed};
 
 const ARMED: u32 = 0;
 const PARKED: u32 = 1;
@@ -66,6 +66,7 @@ impl Wait {
     /// Arms the wait again, and says whether it had been woken. Only the waiter calls it.
     #[inline]
     pub fn rearm(&self) -> bool {
+        let _revealed = Revealed::new();
         // ORDERING: Acquire pairs with the Release in `wake`, for a wake that came as the last wait was ending.
         self.word.swap(ARMED, Acquire) == WOKEN
     }
@@ -73,8 +74,10 @@ impl Wait {
     /// Arms a wait that no other thread can reach.
     #[inline]
     pub fn reset(&self) {
-        // ORDERING: Relaxed, as whatever shares the wait afterwards publishes this too.
-        self.word.store(ARMED, Relaxed);
+        let _revealed = Revealed::new();
+        // ORDERING: whatever shares the wait afterwards publishes this too. Release, which costs no more, has
+        // ThreadSanitizer forget the wakers of its last use.
+        self.word.store(ARMED, Release);
     }
 
     /// Arms an ended wait for a new round, which earlier rounds' wakers cannot end. `None` once the rounds run out.
@@ -88,6 +91,7 @@ impl Wait {
     /// `Some(true)` once woken, `Some(false)` once timed out or nudged.
     #[inline]
     pub fn outcome(&self) -> Option<bool> {
+        let _revealed = Revealed::new();
         // ORDERING: Acquire pairs with the Release of whoever ended the wait, and shows us what they did before.
         match self.word.load(Acquire) & STATE {
             WOKEN => Some(true),
@@ -115,6 +119,7 @@ impl Wait {
     /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.
     #[inline]
     pub unsafe fn wake(this: *const Self) -> Wakeup {
+        let _revealed = Revealed::new();
         // ORDERING: Release publishes our writes to `outcome`. Acquire pairs with `commit`, and carries `thread` and
         // the state of its stack.
         // SAFETY: as the caller promised.
@@ -123,6 +128,7 @@ impl Wait {
 
     /// Wakes the wait if it is still in `round`. `None` if that has ended.
     pub fn wake_round(&'static self, round: Round) -> Option<Wakeup> {
+        let _revealed = Revealed::new();
         // SAFETY: the wait is never freed.
         unsafe { Self::end(self, Some(round), WOKEN) }
     }
@@ -152,6 +158,7 @@ impl Wait {
     /// The caller has just ended the wait, whose word was `before`.
     #[inline]
     unsafe fn wakeup(this: *const Self, before: u32) -> Wakeup {
+        let _hidden = Hidden::new();
         match before & STATE {
             // SAFETY: a parked thread keeps its wait alive, and only the caller can make it run.
             PARKED => unsafe {

@@ -6,7 +6,7 @@
 use super::join::Joinable;
 use super::{Builder, Result, Thread};
 use crate::interrupt::{self, Masked};
-use crate::machine::clock::Moment;
+use crate::machine::{clock::Moment, sanitizer::Revealed};
 use crate::sched::{self, Placement, wait::Wait};
 use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -34,7 +34,11 @@ impl ScopeState {
     pub fn leave(&self) {
         let masked = Masked::new();
         // ORDERING: AcqRel gathers every member's work in the last, whose wake passes it to the scope's owner.
-        if self.members.fetch_sub(1, AcqRel) == 1 {
+        let members = {
+            let _revealed = Revealed::new();
+            self.members.fetch_sub(1, AcqRel)
+        };
+        if members == 1 {
             // SAFETY: we borrow the wait.
             sched::deliver(&masked, unsafe { Wait::wake(&self.empty) }, Placement::Next);
         }

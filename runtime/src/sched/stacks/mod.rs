@@ -328,7 +328,7 @@ impl Slot {
     ///
     /// # Safety
     /// The slot is the caller's and has no thread, and the caller is not a green thread.
-    unsafe fn cool(this: NonNull<Self>) -> ColdSlot {
+    pub unsafe fn cool(this: NonNull<Self>) -> ColdSlot {
         // SAFETY: as the caller promised. The header is read before its page goes.
         unsafe {
             let &Self { plot, index, class, .. } = this.as_ref();
