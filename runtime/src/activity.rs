@@ -5,8 +5,6 @@
 //! Invariant: a reader that finds the same stopped phase word before and after it looks has seen the registers and the
 //! stack of one stop. The word counts stops, and the thread changes it on resuming, before it returns from any frame.
 
-#![allow(dead_code)]
-
 use std::panic::Location;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -34,10 +32,8 @@ pub enum Phase {
 pub enum Reason {
     /// A `Mutex`.
     Mutex = 1,
-    /// An `RwLock`, to read.
-    Read,
-    /// An `RwLock`, to write.
-    Write,
+    /// An `RwLock`.
+    RwLock,
     /// A `Condvar`.
     Condvar,
     /// A permit of a `Semaphore`.
@@ -58,7 +54,7 @@ pub enum Reason {
     Unpark,
     /// A wake through a `WaitQueue`.
     WaitQueue,
-    /// A futex, as std's locks and channels do.
+    /// A futex: a lock or a channel of std, parking_lot or crossbeam.
     Futex,
     /// A socket.
     Socket,
@@ -66,24 +62,25 @@ pub enum Reason {
 
 impl Reason {
     /// In the order of their numbers.
-    const ALL: [Self; 15] = {
+    const ALL: [Self; 14] = {
         use Reason::*;
         [
-            Mutex, Read, Write, Condvar, Semaphore, Barrier, Send, Receive, Join, Scope, Sleep, Unpark, WaitQueue,
-            Futex, Socket,
+            Mutex, RwLock, Condvar, Semaphore, Barrier, Send, Receive, Join, Scope, Sleep, Unpark, WaitQueue, Futex,
+            Socket,
         ]
     };
 
-    pub(crate) fn word(self) -> &'static str {
+    /// What reports call it.
+    #[doc(hidden)]
+    pub fn word(self) -> &'static str {
         match self {
             Self::Mutex => "Mutex",
-            Self::Read => "RwLock (read)",
-            Self::Write => "RwLock (write)",
+            Self::RwLock => "RwLock",
             Self::Condvar => "Condvar",
             Self::Semaphore => "Semaphore",
             Self::Barrier => "Barrier",
-            Self::Send => "channel (send)",
-            Self::Receive => "channel (receive)",
+            Self::Send => "send",
+            Self::Receive => "receive",
             Self::Join => "join",
             Self::Scope => "scope",
             Self::Sleep => "sleep",
@@ -101,7 +98,8 @@ pub struct Note {
     pub reason: Reason,
     /// The address of what it waits on, the id of the thread that it joins, a descriptor, or zero.
     pub object: u64,
-    pub place: &'static Location<'static>,
+    /// `None` for a wait on a socket, or one that came through libc.
+    pub place: Option<&'static Location<'static>>,
 }
 
 /// One look at the phase word.
@@ -167,7 +165,7 @@ impl Activity {
         if outer == 0 {
             self.reason.store(note.reason as u8, Relaxed);
             self.object.store(note.object, Relaxed);
-            self.place.store(ptr::from_ref(note.place).cast_mut(), Relaxed);
+            self.place.store(note.place.map_or(ptr::null(), ptr::from_ref).cast_mut(), Relaxed);
         }
         Waiting { activity: self, outer }
     }
@@ -193,8 +191,8 @@ impl Activity {
     }
 
     pub fn note(&self) -> Option<Note> {
-        // SAFETY: only `describe` stores an address, which is that of a static.
-        let place = unsafe { self.place.load(Relaxed).as_ref() }?;
+        // SAFETY: only `describe` stores an address, which is null or that of a static.
+        let place = unsafe { self.place.load(Relaxed).as_ref() };
         Some(Note { reason: self.reason()?, object: self.object.load(Relaxed), place })
     }
 }

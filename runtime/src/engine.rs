@@ -55,6 +55,7 @@ impl Engine {
         if FORKED.load(Relaxed) {
             return Ok(os);
         }
+        crate::debug::configure()?;
         let Some(platform) = Platform::detect()? else { return Ok(os) };
         static HOOKS: Once = Once::new();
         HOOKS.call_once(|| install_hooks(platform));

@@ -62,6 +62,7 @@
 
 // The states and their invariant are in `sched::wait`.
 
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::clock::Moment;
 use crate::sched::wait::{LastingWait, Round, Wait};
@@ -115,6 +116,7 @@ impl Parker {
     #[track_caller]
     fn park_until(self, deadline: Moment) -> bool {
         interrupt::assert_may_park();
+        let _waiting = sched::waiting_for(Reason::Unpark, 0);
         sched::block(&mut Masked::new(), &self.lasting.wait, deadline)
     }
 }

@@ -7,6 +7,7 @@
 //! under the guard. A waiter that times out takes the guard to leave, and if it finds itself unlinked reports the wake
 //! instead. So no wake is spent on a thread that gives up, and no waker touches a stack that has moved on.
 
+use crate::activity::Reason;
 use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::facade::{Cell, UnsafeCell};
 use crate::guarded::GuardLock;
@@ -220,12 +221,14 @@ impl<T> WaitQueueGuard<'_, T> {
     /// If the thread holds a `SpinLock`, another queue's guard or the interrupt mask.
     #[track_caller]
     pub fn wait(self) {
+        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
         self.wait_as(Ticket::until(Moment::NEVER), || ());
     }
 
     /// As [`wait`](Self::wait), for at most `timeout`. Returns true exactly when a wake counted this thread.
     #[track_caller]
     pub fn wait_timeout(self, timeout: Duration) -> bool {
+        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
         self.wait_as(Ticket::until(Moment::after(timeout)), || ()).is_some()
     }
 
@@ -267,6 +270,12 @@ impl<T> WaitQueueGuard<'_, T> {
     #[inline]
     pub fn place(&mut self, placement: Placement) {
         self.held.placement = placement;
+    }
+
+    /// What reports know the queue by.
+    #[inline]
+    pub fn address(&self) -> usize {
+        std::ptr::from_ref(self.held.queue).addr()
     }
 
     /// Whether the caller could wait without a panic.

@@ -3,6 +3,7 @@
 //! The last thread to come empties the queue under the guard, so one that comes round again starts the next round. No
 //! generation number is needed, because a wait in the queue never ends early.
 
+use setpark_runtime::internal::{Reason, waiting_for};
 use setpark_runtime::park::WaitQueue;
 use std::fmt;
 
@@ -41,6 +42,7 @@ impl Barrier {
         if is_leader {
             queue.wake_all();
         } else {
+            let _waiting = waiting_for(Reason::Barrier, std::ptr::from_ref(self).addr());
             queue.wait();
         }
         BarrierWaitResult { is_leader }

@@ -4,10 +4,10 @@
 //! finds it in the queue, so the notification cannot fall between the waiter's test and its sleep.
 
 use crate::mutex::MutexGuard;
-use setpark_runtime::internal::{Moment, Ticket};
+use setpark_runtime::internal::{Moment, Reason, Ticket, waiting_for};
 use setpark_runtime::park::WaitQueue;
 use std::sync::{LockResult, PoisonError};
-use std::{fmt, mem, time::Duration};
+use std::{fmt, mem, ptr, time::Duration};
 
 /// Whether a timed wait on a [`Condvar`] ran out of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,8 +134,11 @@ impl Condvar {
             // SAFETY: the guard held the lock, and is gone.
             unsafe { mutex.raw.unlock() };
         };
+        mutex.label.release();
+        let waiting = waiting_for(Reason::Condvar, ptr::from_ref(self).addr());
         let message = self.queue.lock().wait_as(Ticket::until(deadline), unlock);
-        mutex.raw.lock(|| Moment::NEVER);
+        drop(waiting);
+        mutex.raw.lock(&mutex.label, || Moment::NEVER);
         // SAFETY: an untimed lock returns only with the lock.
         (unsafe { MutexGuard::new(mutex, entry) }, message.is_some())
     }

@@ -9,8 +9,8 @@
 
 use crate::patience::{HANDED_OVER, Patience, RETRY, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Relaxed, Release};
-use setpark_runtime::internal::{Moment, Placement, Turnstile, TurnstileGuard};
-use setpark_runtime::internal::{current_owner, is_running, spin_loop, yield_now};
+use setpark_runtime::internal::{Label, Moment, Placement, Reason, Turnstile, TurnstileGuard};
+use setpark_runtime::internal::{current_owner, is_running, is_watching, spin_loop, yield_now};
 
 pub const WAKE: u64 = Turnstile::WAKE;
 
@@ -20,8 +20,6 @@ const SPIN_ROUNDS: std::ops::Range<u32> = 4..8;
 
 /// A lock that is built on a turnstile. Nobody takes it while its word has `WAKE`.
 pub trait Contended {
-    /// What reports call it.
-    const KIND: &str;
     /// The word when nobody holds it.
     const FREE: u64;
 
@@ -30,13 +28,31 @@ pub trait Contended {
     /// Restores the invariant. True if it handed the lock to one waiter alone.
     fn serve(&self, queue: &mut TurnstileGuard<'_>) -> bool;
 
+    /// As `contend`, for a caller that has found the lock taken, or else that locks are being watched.
+    #[inline]
+    #[track_caller]
+    fn acquire(&self, kind: Reason, label: &Label, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
+        let mut attempt = None;
+        if is_watching() {
+            let mut watched = label.attempt(deadline);
+            // ORDERING: Relaxed, as `take` acquires.
+            if take(self.turnstile().word.load(Relaxed)) {
+                return watched.end(true);
+            }
+            watched.contend();
+            attempt = Some(watched);
+        }
+        let taken = self.contend(kind, label, tag, deadline, take);
+        attempt.map_or(taken, |attempt| attempt.end(taken))
+    }
+
     /// Waits until `take`, which is shown the word, succeeds, or the lock is handed over. False at the deadline.
     #[inline]
     #[track_caller]
-    fn contend(&self, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
+    fn contend(&self, kind: Reason, label: &Label, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
         let lock = self.turnstile();
         if lock.owner() == Some(current_owner()) {
-            let kind = Self::KIND;
+            let kind = kind.word();
             panic!("deadlock: this thread already holds the {kind} that it is trying to lock; drop the first guard");
         }
         let mut held = spin(lock, &take);
@@ -44,7 +60,7 @@ pub trait Contended {
             return held;
         }
         // SAFETY: this is dropped when we return, and we release nothing.
-        let _wanting = unsafe { lock.want(Self::KIND, deadline) };
+        let _wanting = unsafe { lock.want(kind, label, deadline) };
         let mut patience = Patience::until(deadline);
         while !held && !deadline.has_passed() {
             let ticket = patience.ticket(tag);

@@ -9,9 +9,9 @@
 use crate::patience::{HANDED_OVER, Patience, RETRY, is_starving};
 use setpark_runtime::internal::atomic::AtomicUsize;
 use setpark_runtime::internal::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Moment, Placement};
+use setpark_runtime::internal::{Moment, Placement, Reason, waiting_for};
 use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
-use std::{fmt, time::Duration};
+use std::{fmt, ptr, time::Duration};
 
 const WAKE: usize = 1;
 const PERMIT: usize = 2;
@@ -88,6 +88,7 @@ impl Semaphore {
     #[cold]
     #[track_caller]
     fn wait_slow(&self, deadline: Moment) -> bool {
+        let _waiting = waiting_for(Reason::Semaphore, ptr::from_ref(self).addr());
         let mut patience = Patience::until(deadline);
         loop {
             let ticket = patience.ticket(0);

@@ -1,1 +1,30 @@
-//! Why a program is stuck or slow.
+//! Why a program is stuck or slow. `gdb` and `top` see only workers, so the runtime explains its own threads.
+//!
+//! | Question                           | From code                      | From the environment   |
+//! |------------------------------------|--------------------------------|------------------------|
+//! | What is each thread waiting for?   | [`dump`], [`dump_on_sigquit`]  | `SETPARK_DEBUG=dump`   |
+//! | Could these locks deadlock?        | [`check_lock_order`]           | `SETPARK_DEBUG=order`  |
+//! | Which lock stops it from scaling?  | [`record_lock_stats`]          | `SETPARK_DEBUG=stats`  |
+//! | What is the scheduler doing?       | [`emit_events`]                | `SETPARK_DEBUG=events` |
+//! | Who ran when, and who woke whom?   | [`Timeline`]                   | `SETPARK_TRACE=FILE`   |
+//!
+//! Each covers the whole process. The variables are read when the first runtime starts, and words join with commas.
+
+mod dump;
+mod emit;
+mod environment;
+mod listing;
+mod pump;
+mod symbols;
+mod timeline;
+mod unwind;
+
+pub use crate::activity::Reason;
+pub use crate::watch::order::{Acquisition, Nesting, OrderReport, check_lock_order, lock_order_reports};
+pub use crate::watch::stats::{LockSite, LockStats, lock_stats, record_lock_stats, reset_lock_stats};
+pub use dump::{Dump, State, ThreadInfo, WaitInfo, dump};
+pub use emit::{dropped_events, emit_events};
+pub use environment::dump_on_sigquit;
+pub use timeline::Timeline;
+
+pub(crate) use environment::configure;

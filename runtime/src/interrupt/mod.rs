@@ -10,6 +10,7 @@ pub(crate) mod alarm;
 #[cfg(not(loom))]
 pub(crate) mod preempt;
 
+use crate::activity::Activity;
 use crate::machine::local::{Local, local};
 use crate::machine::sanitizer;
 use std::fmt;
@@ -165,13 +166,29 @@ impl Masked {
         self.local.pending.store(self.local.is_green(), Relaxed);
     }
 
+    /// What the thread says about itself, if it has a record.
+    #[inline(always)]
+    pub fn activity(&self) -> Option<&'static Activity> {
+        // SAFETY: the pointer is null or to a record, which starts with its activity and is never freed.
+        unsafe { self.local.record.get().cast::<Activity>().as_ref() }
+    }
+
     /// Switches from the calling green thread to its worker's loop. Nothing borrowed from the worker survives this.
     #[cfg(not(loom))]
     #[inline(always)]
     pub fn suspend(&mut self, why: crate::machine::stack::Stop) {
-        match crate::machine::stack::Stack::of(self.local) {
-            // SAFETY: the stack is the caller's, and it is masked.
-            Some(stack) if self.is_outermost() => unsafe { stack.suspend(why) },
+        use crate::machine::stack::{Stack, Stop};
+        use crate::{activity::Phase, machine::arch};
+        let phase = match why {
+            Stop::Parked => Phase::Parked,
+            Stop::Preempted => Phase::Preempted,
+            Stop::Yielded | Stop::Exited => Phase::Yielded,
+        };
+        match (Stack::of(self.local), self.activity()) {
+            (Some(stack), Some(activity)) if self.is_outermost() => {
+                // SAFETY: the stack is the caller's, and it is masked.
+                activity.stopped(phase, arch::registers(), || unsafe { stack.suspend(why) });
+            }
             _ => crate::machine::sys::fatal("only a green thread switches, and under exactly one mask"),
         }
     }

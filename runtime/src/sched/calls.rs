@@ -8,8 +8,9 @@ use super::run_queue::{Placement, RunQueue};
 use super::scheduler::{Cpu, Scheduler};
 use super::wait::{Wait, Wakeup};
 use super::worker::Worker;
+use crate::activity::Phase;
 use crate::interrupt::Masked;
-use crate::machine::{clock::Moment, local::local, stack::Stop, sys};
+use crate::machine::{arch, clock::Moment, local::local, stack::Stop, sys};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{ffi::c_void, io, ptr};
@@ -134,12 +135,20 @@ pub fn current_scheduler() -> Option<&'static Scheduler> {
 #[inline]
 pub fn block(masked: &mut Masked, wait: &Wait, deadline: Moment) -> bool {
     if !masked.local().is_green() || !masked.is_outermost() {
-        return wait.block_in_kernel(deadline);
+        return block_in_kernel(masked, wait, deadline);
     }
     if deadline != Moment::NEVER {
         return block_timed(masked, wait, deadline);
     }
     park(masked, wait)
+}
+
+#[inline(never)]
+fn block_in_kernel(masked: &Masked, wait: &Wait, deadline: Moment) -> bool {
+    match masked.activity() {
+        Some(activity) => activity.stopped(Phase::Blocked, arch::registers(), || wait.block_in_kernel(deadline)),
+        None => wait.block_in_kernel(deadline),
+    }
 }
 
 #[inline(always)]

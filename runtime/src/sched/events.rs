@@ -10,8 +10,6 @@
 //!
 //! Rejected: crossbeam's `ArrayQueue`, whose push may call `sched_yield`, which is routed through thread-locals.
 
-#![allow(dead_code)]
-
 use super::bell::Bell;
 use super::record::{Record, Threads};
 use super::scheduler::Cpu;
@@ -60,7 +58,9 @@ pub enum What {
 pub enum Cause {
     Thread(u64),
     Timer,
-    /// The poller, or an OS thread that has no record.
+    #[allow(dead_code)]
+    Poller,
+    /// An OS thread that has no record.
     Outside,
 }
 
@@ -208,10 +208,10 @@ pub fn note_wake(masked: &Masked, thread: &Record) {
     }
 }
 
-/// Call it before queuing `threads`, whose deadlines have passed.
-pub fn note_timeouts(masked: &Masked, threads: &Threads) {
+/// Call it before queuing `threads`, whose waits a timer or the poller has ended.
+pub fn note_wakes(masked: &Masked, threads: &Threads, by: Cause) {
     if is_recording() {
-        threads.iter().for_each(|thread| _ = push_here(masked, thread.id(), What::Woken { by: Cause::Timer }));
+        threads.iter().for_each(|thread| _ = push_here(masked, thread.id(), What::Woken { by }));
     }
 }
 

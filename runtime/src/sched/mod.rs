@@ -21,6 +21,8 @@ pub mod wait;
 #[cfg(not(loom))]
 mod calls;
 #[cfg(not(loom))]
+pub mod census;
+#[cfg(not(loom))]
 pub mod events;
 #[cfg(not(loom))]
 mod keeper;
@@ -53,3 +55,18 @@ pub mod model;
 pub use model::calls::*;
 
 pub use run_queue::Placement;
+
+use crate::activity::{Note, Reason, Waiting};
+
+/// Tells dumps and timelines what the caller waits for, until the result is dropped. `object` is as in `Note`.
+#[inline(always)]
+#[track_caller]
+pub fn waiting_for(reason: Reason, object: usize) -> Waiting<'static> {
+    current().activity.describe(Note { reason, object: object as u64, place: Some(std::panic::Location::caller()) })
+}
+
+/// As `waiting_for`, where the caller's place would say nothing of the program.
+#[inline(always)]
+pub fn waiting_unplaced(reason: Reason, object: usize) -> Waiting<'static> {
+    current().activity.describe(Note { reason, object: object as u64, place: None })
+}

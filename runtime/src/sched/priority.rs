@@ -11,6 +11,7 @@
 use super::record::{LEVELS, NORMAL, Owner, Record};
 use super::wait::Wait;
 use super::{Placement, deliver, find, requeue};
+use crate::activity::Reason;
 use crate::interrupt::Masked;
 use std::panic::Location;
 use std::sync::atomic::AtomicBool;
@@ -20,6 +21,45 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 static IN_USE: AtomicBool = AtomicBool::new(false);
 #[cfg(loom)]
 loom::lazy_static!(static ref IN_USE: AtomicBool = AtomicBool::new(false););
+
+/// Which runnable threads get the CPUs, and which waiter a lock wakes first.
+///
+/// A higher thread takes a CPU from a lower one within a tick. Lower ones still get about one slice in 16, so that
+/// they release any lock of a C library in the end. A thread that holds a `Mutex`, or an `RwLock` for writing, runs at
+/// the priority of its best waiter until it lets go.
+///
+/// For an OS thread it orders waits, and leaves the kernel's scheduling as it is.
+///
+/// ```
+/// use setpark::thread::{self, Priority};
+///
+/// let urgent = thread::Builder::new().priority(Priority::High).spawn(|| {
+///     thread::current().set_priority(Priority::Low);
+///     thread::current().priority()
+/// })?;
+/// assert_eq!(urgent.join().unwrap(), Priority::Low);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Priority {
+    /// For work that can wait.
+    Low,
+    /// What every thread starts with, whatever its spawner has.
+    #[default]
+    Normal,
+    /// For work that must not wait behind computations.
+    High,
+}
+
+impl Priority {
+    pub(crate) fn level(self) -> u8 {
+        LEVELS as u8 - 1 - self as u8
+    }
+
+    pub(crate) fn of_level(level: u8) -> Self {
+        [Self::High, Self::Normal, Self::Low][level as usize]
+    }
+}
 
 /// Whether any thread has ever had a level but the normal one. Until then, locks make no loans.
 #[inline]
@@ -33,8 +73,8 @@ pub fn in_use() -> bool {
 pub struct Want {
     /// A `Turnstile`.
     pub lock: *const (),
-    /// The kind of lock, in words.
-    pub kind: &'static str,
+    pub kind: Reason,
+    pub made_at: &'static Location<'static>,
     pub place: &'static Location<'static>,
     pub timed: bool,
 }

@@ -8,6 +8,7 @@ use crate::facade::Cell;
 use crate::guarded::Guarded;
 use crate::list::{Links, List, Node};
 use crate::machine::sanitizer::Fiber;
+use crate::thread_id::{ThreadId, Title};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
@@ -174,11 +175,7 @@ impl Record {
     /// As for `name`.
     pub unsafe fn label(&self) -> impl fmt::Display {
         // SAFETY: as the caller promised.
-        let (id, name) = (self.id(), unsafe { self.name() });
-        fmt::from_fn(move |f| match name {
-            Some(name) => write!(f, "thread {id} {name:?}"),
-            None => write!(f, "thread {id}"),
-        })
+        Title(ThreadId(self.id()), unsafe { self.name() })
     }
 }
 

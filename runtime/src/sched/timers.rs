@@ -105,7 +105,7 @@ impl Timers {
             }
         });
         #[cfg(not(loom))]
-        super::events::note_timeouts(masked, &woken);
+        super::events::note_wakes(masked, &woken, super::events::Cause::Timer);
         woken
     }
 }

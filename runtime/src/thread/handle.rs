@@ -3,13 +3,10 @@
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, local::local};
 use crate::sched::{self, Placement, record::Record, wait::Wait};
+use crate::{activity::Reason, thread_id::ThreadId};
 use std::cell::Cell;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, time::Duration};
-
-/// Tells threads apart. No two in a process ever have the same one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ThreadId(pub(crate) u64);
 
 /// A handle to a thread, green or not.
 ///
@@ -120,6 +117,7 @@ pub fn park_timeout(timeout: Duration) {
 #[track_caller]
 fn park_until(deadline: Moment) {
     interrupt::assert_may_park();
+    let _waiting = sched::waiting_for(Reason::Unpark, 0);
     let token = &sched::current().token;
     sched::block(&mut Masked::new(), token, deadline);
     token.rearm();

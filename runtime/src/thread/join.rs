@@ -2,6 +2,7 @@
 
 use super::scope::ScopeState;
 use super::{Result, Thread};
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, sys};
 use crate::sched::{self, record::Job, spawn::run_next_if_new};
@@ -89,12 +90,14 @@ impl<T> Joinable<'_, T> {
     }
 
     /// Joins without a panic. A masked caller blocks its worker.
+    #[track_caller]
     pub fn wait(mut self) -> Result<T> {
         let record = self.thread.record;
         if let Some(native) = self.native.take() {
             // The closure's panic is in the packet.
             let _ = native.join();
         } else if record.exit.outcome().is_none() {
+            let _waiting = sched::waiting_for(Reason::Join, record.id() as usize);
             let mut masked = Masked::new();
             run_next_if_new(&masked, record);
             sched::block(&mut masked, &record.exit, Moment::NEVER);

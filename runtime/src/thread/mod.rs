@@ -16,15 +16,16 @@ mod priority;
 mod scope;
 mod spawn;
 
-pub use handle::{Thread, ThreadId, current, park, park_timeout};
+pub use crate::{sched::priority::Priority, thread_id::ThreadId};
+pub use handle::{Thread, current, park, park_timeout};
 pub use join::JoinHandle;
-pub use priority::Priority;
 pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, spawn};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
 pub(crate) use spawn::run_on;
 
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::clock::Moment;
 use crate::sched::{self, wait::Wait};
@@ -46,6 +47,7 @@ pub fn sleep(time: Duration) {
     if time.is_zero() {
         return yield_now();
     }
+    let _waiting = sched::waiting_for(Reason::Sleep, 0);
     sched::block(&mut Masked::new(), &Wait::new(), Moment::after(time));
 }
 

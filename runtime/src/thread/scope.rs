@@ -5,6 +5,7 @@
 
 use super::join::Joinable;
 use super::{Builder, Result, Thread};
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, sanitizer::Revealed};
 use crate::sched::{self, Placement, wait::Wait};
@@ -85,7 +86,9 @@ where
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.state.leave();
     // This cannot panic: if `f` left a mask on, it blocks the worker.
+    let waiting = sched::waiting_for(Reason::Scope, 0);
     sched::block(&mut Masked::new(), &scope.state.empty, Moment::NEVER);
+    drop(waiting);
     match result {
         Err(panic) => resume_unwind(panic),
         Ok(_) if scope.state.unhandled_panics.load(Relaxed) != 0 => panic!("a scoped thread panicked"),

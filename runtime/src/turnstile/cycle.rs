@@ -74,12 +74,13 @@ fn walk(masked: &Masked, me: &Record, mut lock: &Turnstile) -> Option<()> {
 pub unsafe fn report(me: &'static Record, first: Want) -> String {
     let mut text = String::from("deadlock: this wait would close a cycle of locks\n");
     let mut link = Some((me, first));
-    while let Some((thread, Want { lock, kind, place, .. })) = link {
+    while let Some((thread, Want { lock, kind, made_at, place, .. })) = link {
         // SAFETY: each thread is alive and keeps the lock that it wants alive, as the caller promised.
         let Some(holder) = unsafe { &*lock.cast::<Turnstile>() }.owner().and_then(find) else { break };
         // SAFETY: as above.
-        let (who, whose) = unsafe { (thread.label(), holder.label()) };
-        let _ = writeln!(text, "  {who} waits at {place} for the {kind} at {lock:p}, held by {whose}");
+        let (who, whose, kind) = unsafe { (thread.label(), holder.label(), kind.word()) };
+        let _ =
+            writeln!(text, "  {who} waits at {place} for the {kind} at {lock:p}, made at {made_at}, held by {whose}");
         link = holder.wanted(&Masked::new()).map(|(want, _)| (holder, want));
     }
     text + "take these locks in the same order in every thread, or use try_lock"

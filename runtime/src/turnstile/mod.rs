@@ -8,6 +8,7 @@
 
 mod cycle;
 
+use crate::activity::{Reason, Waiting};
 use crate::facade::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::interrupt::{self, Masked};
 use crate::machine::clock::Moment;
@@ -15,6 +16,7 @@ use crate::sched;
 use crate::sched::priority::{self, Loan, Want};
 use crate::sched::record::{Owner, Record};
 use crate::wait_queue::{Ticket, WaitQueue, WaitQueueGuard};
+use crate::watch::{Label, ParkTimer};
 use std::{marker::PhantomData, panic::Location, ptr};
 
 /// Holds the guard of a turnstile's queue.
@@ -54,7 +56,7 @@ impl Turnstile {
         Self::owner_in(self.word.load(Relaxed))
     }
 
-    /// Declares that the caller waits for this lock, until the result is dropped. `kind` names it in reports.
+    /// Declares that the caller waits for this lock, until the result is dropped. `kind` and `label` name it in reports.
     ///
     /// # Panics
     /// If there is no deadline and the wait would close a cycle.
@@ -62,21 +64,21 @@ impl Turnstile {
     /// # Safety
     /// The result is dropped, and until then the caller releases no lock that has a turnstile.
     #[track_caller]
-    pub unsafe fn want(&self, kind: &'static str, deadline: Moment) -> Wanting<'_> {
+    pub unsafe fn want(&self, kind: Reason, label: &Label, deadline: Moment) -> Wanting<'_> {
         // A masked caller will panic rather than wait, and may be an alarm's handler on top of a thread that waits.
         if interrupt::is_disabled() {
             return Wanting { thread: None, lock: PhantomData };
         }
         let (thread, masked) = (sched::current(), Masked::new());
         let (lock, place, timed) = (ptr::from_ref(self).cast(), Location::caller(), deadline != Moment::NEVER);
-        let want = Want { lock, kind, place, timed };
+        let want = Want { lock, kind, made_at: label.made_at(), place, timed };
         thread.standing.with(&masked, |standing| standing.want = Some(want));
         if !timed && cycle::withdraw_if_closed(&masked, thread, self) {
             drop(masked);
             // SAFETY: the wait would have closed a cycle, and we have released nothing since.
             std::panic::panic_any(unsafe { cycle::report(thread, want) });
         }
-        Wanting { thread: Some(thread), lock: PhantomData }
+        Wanting { thread: Some((thread, sched::waiting_for(kind, lock.addr()))), lock: PhantomData }
     }
 
     /// Queues the caller, lends its level to the owner, and sleeps. Returns the waker's message, or `None` at the
@@ -94,6 +96,7 @@ impl Turnstile {
             serve(queue);
             self.settle(queue);
         };
+        let _timer = ParkTimer::start();
         queue.wait_watched(ticket, || (), moved)
     }
 
@@ -127,13 +130,13 @@ impl Record {
 /// Shows other threads which lock the caller waits for.
 #[must_use = "the declaration is withdrawn at once if this is dropped"]
 pub struct Wanting<'a> {
-    thread: Option<&'static Record>,
+    thread: Option<(&'static Record, Waiting<'static>)>,
     lock: PhantomData<&'a Turnstile>,
 }
 
 impl Drop for Wanting<'_> {
     fn drop(&mut self) {
-        if let Some(thread) = self.thread {
+        if let Some((thread, _)) = self.thread {
             // This waits for any thread that is following the pointer, so the lock outlives its look.
             thread.standing.with(&Masked::new(), |standing| standing.want = None);
         }

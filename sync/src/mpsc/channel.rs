@@ -11,6 +11,7 @@
 
 use super::buffer::{Block, Buffer};
 use setpark_runtime::internal::{Moment, Ticket, UnsafeCell};
+use setpark_runtime::internal::{Reason, waiting_for};
 use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::mpsc::{RecvTimeoutError, TrySendError};
@@ -28,6 +29,8 @@ impl<T> Parcel<T> {
     #[inline]
     #[track_caller]
     fn wait(queue: Guard<'_, T>, contents: Option<T>, role: usize, deadline: Moment) -> (Option<T>, bool) {
+        let reason = if contents.is_some() { Reason::Send } else { Reason::Receive };
+        let _waiting = waiting_for(reason, queue.address());
         let parcel = Self(UnsafeCell::new(contents));
         let ticket = Ticket { tag: ptr::from_ref(&parcel).expose_provenance() | role, ..Ticket::until(deadline) };
         let woken = queue.wait_as(ticket, || ()).is_some();

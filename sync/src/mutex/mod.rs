@@ -4,7 +4,7 @@ mod raw;
 
 use crate::poison::{Entry, Poison, attempt, describe};
 use raw::RawMutex;
-use setpark_runtime::internal::{Moment, UnsafeCell};
+use setpark_runtime::internal::{Label, Moment, UnsafeCell};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockResult};
@@ -28,6 +28,7 @@ use std::{fmt, marker::PhantomData, time::Duration};
 /// ```
 pub struct Mutex<T: ?Sized> {
     pub(crate) raw: RawMutex,
+    pub(crate) label: Label,
     pub(crate) poison: Poison,
     value: UnsafeCell<T>,
 }
@@ -41,8 +42,24 @@ impl<T> Mutex<T> {
     setpark_runtime::const_unless_loom! {
         /// An unlocked mutex.
         #[inline]
+        #[track_caller]
         pub fn new(value: T) -> Self {
-            Self { raw: RawMutex::new(), poison: Poison::new(), value: UnsafeCell::new(value) }
+            Self { raw: RawMutex::new(), label: Label::here(), poison: Poison::new(), value: UnsafeCell::new(value) }
+        }
+    }
+
+    setpark_runtime::const_unless_loom! {
+        /// As [`new`](Self::new), and states an order: of the locks made at this place, lower ranks are taken first.
+        ///
+        /// Only [the lock-order checker](setpark_runtime::debug::check_lock_order) reads the rank.
+        ///
+        /// # Panics
+        /// If the rank is 2<sup>31</sup> or more.
+        #[inline]
+        #[track_caller]
+        pub fn with_rank(value: T, rank: u32) -> Self {
+            let label = Label::ranked(rank);
+            Self { raw: RawMutex::new(), label, poison: Poison::new(), value: UnsafeCell::new(value) }
         }
     }
 
@@ -61,23 +78,24 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
-        self.raw.lock(|| Moment::NEVER);
+        self.raw.lock(&self.label, || Moment::NEVER);
         // SAFETY: an untimed lock returns only with the lock.
         unsafe { self.guard() }
     }
 
     /// Takes the lock if it is free, and otherwise fails with `WouldBlock`.
     #[inline]
+    #[track_caller]
     pub fn try_lock(&self) -> TryLockResult<MutexGuard<'_, T>> {
         // SAFETY: the guard is made only if we have just taken the lock.
-        attempt(self.raw.try_lock(), || unsafe { self.guard() })
+        attempt(self.label.try_with(|| self.raw.try_lock()), || unsafe { self.guard() })
     }
 
     /// As [`lock`](Self::lock), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<MutexGuard<'_, T>> {
         // SAFETY: as in `try_lock`.
-        attempt(self.raw.lock(|| Moment::after(timeout)), || unsafe { self.guard() })
+        attempt(self.raw.lock(&self.label, || Moment::after(timeout)), || unsafe { self.guard() })
     }
 
     /// # Safety
@@ -108,12 +126,14 @@ impl<T: ?Sized> Mutex<T> {
 }
 
 impl<T: Default> Default for Mutex<T> {
+    #[track_caller]
     fn default() -> Self {
         Self::new(T::default())
     }
 }
 
 impl<T> From<T> for Mutex<T> {
+    #[track_caller]
     fn from(value: T) -> Self {
         Self::new(value)
     }
@@ -169,6 +189,7 @@ impl<T: ?Sized> Drop for MutexGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         self.mutex.poison.leave(self.entry);
+        self.mutex.label.release();
         // SAFETY: the guard holds the lock.
         unsafe { self.mutex.raw.unlock() };
     }

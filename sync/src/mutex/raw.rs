@@ -12,7 +12,7 @@
 
 use crate::contend::{Contended, WAKE};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Moment, Turnstile, TurnstileGuard, current_owner};
+use setpark_runtime::internal::{Label, Moment, Reason, Turnstile, TurnstileGuard, current_owner, is_watching};
 
 pub struct RawMutex(Turnstile);
 
@@ -33,14 +33,14 @@ impl RawMutex {
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn lock(&self, deadline: impl FnOnce() -> Moment) -> bool {
-        self.try_lock() || self.lock_slow(deadline())
+    pub fn lock(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
+        (!is_watching() && self.try_lock()) || self.lock_slow(label, deadline())
     }
 
     #[cold]
     #[track_caller]
-    fn lock_slow(&self, deadline: Moment) -> bool {
-        self.contend(0, deadline, |word| word == Self::FREE && self.try_lock())
+    fn lock_slow(&self, label: &Label, deadline: Moment) -> bool {
+        self.acquire(Reason::Mutex, label, 0, deadline, |word| word == Self::FREE && self.try_lock())
     }
 
     /// # Safety
@@ -55,7 +55,6 @@ impl RawMutex {
 }
 
 impl Contended for RawMutex {
-    const KIND: &str = "Mutex";
     const FREE: u64 = 0;
 
     #[inline]

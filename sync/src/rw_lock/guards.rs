@@ -2,6 +2,7 @@
 
 use super::{RawRwLock, RwLock};
 use crate::poison::Entry;
+use setpark_runtime::internal::Label;
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, marker::PhantomData, mem::ManuallyDrop};
@@ -11,6 +12,7 @@ use std::{fmt, marker::PhantomData, mem::ManuallyDrop};
 #[clippy::has_significant_drop]
 pub struct RwLockReadGuard<'a, T: ?Sized + 'a> {
     raw: &'a RawRwLock,
+    label: &'a Label,
     /// Not a reference, which would promise that the value stays unchanged to the end of a call that drops the guard.
     value: *const T,
 }
@@ -25,7 +27,7 @@ impl<'a, T: ?Sized> RwLockReadGuard<'a, T> {
     /// The caller has just become a reader, and has no guard for that.
     #[inline]
     pub(super) unsafe fn new(lock: &'a RwLock<T>) -> Self {
-        Self { raw: &lock.raw, value: lock.value.with(|value| value) }
+        Self { raw: &lock.raw, label: &lock.label, value: lock.value.with(|value| value) }
     }
 }
 
@@ -42,6 +44,7 @@ impl<T: ?Sized> Deref for RwLockReadGuard<'_, T> {
 impl<T: ?Sized> Drop for RwLockReadGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        self.label.release();
         // SAFETY: the guard holds the lock for reading.
         unsafe { self.raw.unlock_read() };
     }
@@ -101,6 +104,7 @@ impl<T: ?Sized> Drop for RwLockWriteGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         self.lock.poison.leave(self.entry);
+        self.lock.label.release();
         // SAFETY: the guard holds the lock for writing.
         unsafe { self.lock.raw.unlock_write(false) };
     }

@@ -7,7 +7,7 @@ pub use guards::{RwLockReadGuard, RwLockWriteGuard};
 
 use crate::poison::{Poison, attempt, describe};
 use raw::RawRwLock;
-use setpark_runtime::internal::{Moment, UnsafeCell};
+use setpark_runtime::internal::{Label, Moment, UnsafeCell};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockResult};
 use std::{fmt, time::Duration};
@@ -29,6 +29,7 @@ use std::{fmt, time::Duration};
 /// ```
 pub struct RwLock<T: ?Sized> {
     raw: RawRwLock,
+    label: Label,
     poison: Poison,
     value: UnsafeCell<T>,
 }
@@ -42,8 +43,19 @@ impl<T> RwLock<T> {
     setpark_runtime::const_unless_loom! {
         /// An unlocked lock.
         #[inline]
+        #[track_caller]
         pub fn new(value: T) -> Self {
-            Self { raw: RawRwLock::new(), poison: Poison::new(), value: UnsafeCell::new(value) }
+            Self { raw: RawRwLock::new(), label: Label::here(), poison: Poison::new(), value: UnsafeCell::new(value) }
+        }
+    }
+
+    setpark_runtime::const_unless_loom! {
+        /// An unlocked lock with a rank, as for [`Mutex::with_rank`](crate::Mutex::with_rank).
+        #[inline]
+        #[track_caller]
+        pub fn with_rank(value: T, rank: u32) -> Self {
+            let label = Label::ranked(rank);
+            Self { raw: RawRwLock::new(), label, poison: Poison::new(), value: UnsafeCell::new(value) }
         }
     }
 
@@ -61,23 +73,26 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn read(&self) -> LockResult<RwLockReadGuard<'_, T>> {
-        self.raw.read(|| Moment::NEVER);
+        self.raw.read(&self.label, || Moment::NEVER);
         // SAFETY: an untimed wait returns only with the lock.
         self.poison.wrap(unsafe { RwLockReadGuard::new(self) })
     }
 
     /// Shares the lock if no writer holds it or keeps readers out, and otherwise fails with `WouldBlock`.
     #[inline]
+    #[track_caller]
     pub fn try_read(&self) -> TryLockResult<RwLockReadGuard<'_, T>> {
+        let taken = self.label.try_with(|| self.raw.try_read());
         // SAFETY: the guard is made only if we have just taken the lock.
-        attempt(self.raw.try_read(), || self.poison.wrap(unsafe { RwLockReadGuard::new(self) }))
+        attempt(taken, || self.poison.wrap(unsafe { RwLockReadGuard::new(self) }))
     }
 
     /// As [`read`](Self::read), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn read_timeout(&self, timeout: Duration) -> TryLockResult<RwLockReadGuard<'_, T>> {
+        let taken = self.raw.read(&self.label, || Moment::after(timeout));
         // SAFETY: as in `try_read`.
-        attempt(self.raw.read(|| Moment::after(timeout)), || self.poison.wrap(unsafe { RwLockReadGuard::new(self) }))
+        attempt(taken, || self.poison.wrap(unsafe { RwLockReadGuard::new(self) }))
     }
 
     /// Waits to hold the lock alone. The error, which holds the guard too, means that a writer panicked.
@@ -88,23 +103,26 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn write(&self) -> LockResult<RwLockWriteGuard<'_, T>> {
-        self.raw.write(|| Moment::NEVER);
+        self.raw.write(&self.label, || Moment::NEVER);
         // SAFETY: an untimed wait returns only with the lock.
         self.poison.wrap(unsafe { RwLockWriteGuard::new(self) })
     }
 
     /// Takes the lock if it is free, and otherwise fails with `WouldBlock`.
     #[inline]
+    #[track_caller]
     pub fn try_write(&self) -> TryLockResult<RwLockWriteGuard<'_, T>> {
+        let taken = self.label.try_with(|| self.raw.try_write());
         // SAFETY: as in `try_read`.
-        attempt(self.raw.try_write(), || self.poison.wrap(unsafe { RwLockWriteGuard::new(self) }))
+        attempt(taken, || self.poison.wrap(unsafe { RwLockWriteGuard::new(self) }))
     }
 
     /// As [`write`](Self::write), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn write_timeout(&self, timeout: Duration) -> TryLockResult<RwLockWriteGuard<'_, T>> {
+        let taken = self.raw.write(&self.label, || Moment::after(timeout));
         // SAFETY: as in `try_read`.
-        attempt(self.raw.write(|| Moment::after(timeout)), || self.poison.wrap(unsafe { RwLockWriteGuard::new(self) }))
+        attempt(taken, || self.poison.wrap(unsafe { RwLockWriteGuard::new(self) }))
     }
 
     /// Whether a thread has panicked while it was the writer.
@@ -127,12 +145,14 @@ impl<T: ?Sized> RwLock<T> {
 }
 
 impl<T: Default> Default for RwLock<T> {
+    #[track_caller]
     fn default() -> Self {
         Self::new(T::default())
     }
 }
 
 impl<T> From<T> for RwLock<T> {
+    #[track_caller]
     fn from(value: T) -> Self {
         Self::new(value)
     }

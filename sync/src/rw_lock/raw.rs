@@ -20,7 +20,8 @@
 use crate::contend::{Contended, WAKE};
 use crate::patience::{HANDED_OVER, RETRY, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Moment, Owner, Turnstile, TurnstileGuard, Waiter, current_owner};
+use setpark_runtime::internal::{Label, Moment, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
+use setpark_runtime::internal::{current_owner, is_watching};
 
 const SHARED: u64 = Turnstile::SHARED;
 /// The count has 60 bits, so even leaked guards cannot overflow it.
@@ -60,27 +61,27 @@ impl RawRwLock {
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn read(&self, deadline: impl FnOnce() -> Moment) -> bool {
-        self.try_read() || self.read_slow(deadline())
+    pub fn read(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
+        (!is_watching() && self.try_read()) || self.read_slow(label, deadline())
     }
 
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn write(&self, deadline: impl FnOnce() -> Moment) -> bool {
-        self.try_write() || self.write_slow(deadline())
+    pub fn write(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
+        (!is_watching() && self.try_write()) || self.write_slow(label, deadline())
     }
 
     #[cold]
     #[track_caller]
-    fn read_slow(&self, deadline: Moment) -> bool {
-        self.contend(READING, deadline, |_| self.try_read())
+    fn read_slow(&self, label: &Label, deadline: Moment) -> bool {
+        self.acquire(Reason::RwLock, label, READING, deadline, |_| self.try_read())
     }
 
     #[cold]
     #[track_caller]
-    fn write_slow(&self, deadline: Moment) -> bool {
-        self.contend(WRITING, deadline, |word| word == Self::FREE && self.try_write())
+    fn write_slow(&self, label: &Label, deadline: Moment) -> bool {
+        self.acquire(Reason::RwLock, label, WRITING, deadline, |word| word == Self::FREE && self.try_write())
     }
 
     /// # Safety
@@ -124,7 +125,6 @@ impl RawRwLock {
 }
 
 impl Contended for RawRwLock {
-    const KIND: &str = "RwLock";
     const FREE: u64 = SHARED;
 
     #[inline]

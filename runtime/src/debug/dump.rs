@@ -1,0 +1,213 @@
+//! Taking a thread dump. No thread is stopped for it: each is looked at in turn, and again if it moved meanwhile.
+
+use super::unwind::Unwinder;
+use crate::activity::{Phase, Reason};
+use crate::interrupt::Masked;
+use crate::machine::{arch, local::local};
+use crate::sched::census::{self, Member};
+use crate::sched::{self, priority::Priority};
+use crate::thread_id::ThreadId;
+use std::collections::HashSet;
+use std::{panic::Location, ptr, sync::Arc};
+
+/// How often a thread is looked at before it is given up as running.
+const LOOKS: usize = 3;
+
+/// What a thread was doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum State {
+    /// It waits for its first turn on a CPU.
+    New,
+    /// It has a CPU, though it may be inside a system call. So has any OS thread that is not `Blocked`.
+    Running,
+    /// It has yielded or been woken, and waits for a CPU.
+    Runnable,
+    /// It has lost its CPU, and waits for another turn.
+    Preempted,
+    /// It sleeps, and holds no kernel thread.
+    Parked,
+    /// It sleeps in the kernel on one of setpark's waits, as an OS thread does.
+    Blocked,
+}
+
+/// What a sleeping thread waits for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct WaitInfo {
+    /// The kind of wait.
+    pub reason: Reason,
+    /// The call that waits. It is not known for a socket, or for a wait that reaches setpark through libc.
+    pub place: Option<&'static Location<'static>>,
+    /// Where the lock was made, for a `Mutex` or an `RwLock`.
+    pub made_at: Option<&'static Location<'static>>,
+    /// The thread that holds the lock, unless readers do; or the thread that is being joined. It may have ended.
+    pub holder: Option<ThreadId>,
+    /// The lock's holder has ended without releasing it, and is not known any more.
+    pub(super) abandoned: bool,
+    pub(super) object: u64,
+}
+
+/// One thread of a [`Dump`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ThreadInfo {
+    /// Its id.
+    pub id: ThreadId,
+    /// Its name.
+    pub name: Option<String>,
+    /// The priority that it was given.
+    pub priority: Priority,
+    /// The higher one that a waiter has lent it.
+    pub inherited_priority: Option<Priority>,
+    /// What it was doing.
+    pub state: State,
+    /// The CPU that it runs on, last ran on or was spawned to. An OS thread has none.
+    pub cpu: Option<usize>,
+    /// Where it was spawned, if setpark did that.
+    pub spawned_at: Option<&'static Location<'static>>,
+    /// What it waits for, if it is parked or blocked.
+    pub waits_for: Option<WaitInfo>,
+    /// Shared with every thread that has the same.
+    pub(super) frames: Arc<[usize]>,
+}
+
+impl ThreadInfo {
+    /// An address inside each call on its stack: the innermost 128, from the inside out.
+    ///
+    /// It is empty for a new thread, and for a running one other than the caller of [`dump`].
+    pub fn backtrace(&self) -> &[usize] {
+        &self.frames
+    }
+}
+
+/// Every thread, as [`dump`] found it.
+///
+/// It displays with alike threads in groups. `{:#}` lists each group's every thread, and shows the frames of setpark
+/// and std too. The first display of a backtrace reads the program's symbols, which takes a moment.
+#[derive(Clone, Debug)]
+pub struct Dump {
+    pub(super) threads: Vec<ThreadInfo>,
+    /// Why there are no backtraces.
+    pub(super) refusal: Option<String>,
+}
+
+impl Dump {
+    /// The threads, in the order of their ids.
+    pub fn threads(&self) -> &[ThreadInfo] {
+        &self.threads
+    }
+
+    /// The thread with this id, if it was alive.
+    pub fn thread(&self, id: ThreadId) -> Option<&ThreadInfo> {
+        self.threads.binary_search_by_key(&id.0, |thread| thread.id.0).ok().map(|index| &self.threads[index])
+    }
+}
+
+/// Describes every green thread of the process, and every OS thread that has used one of setpark's locks or waits.
+///
+/// It waits for no thread, so it works on a deadlocked program, from any thread. The others go on meanwhile: each is
+/// described at one moment, but not all at the same one.
+///
+/// ```
+/// use setpark::debug::{self, State};
+/// use setpark::thread;
+///
+/// let sleeper = thread::Builder::new().name("sleeper".into()).spawn(thread::park)?;
+/// while debug::dump().thread(sleeper.thread().id()).unwrap().state != State::Parked {
+///     thread::yield_now();
+/// }
+/// assert!(debug::dump().to_string().contains("\"sleeper\""));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[inline(never)]
+#[must_use]
+pub fn dump() -> Dump {
+    let mut camera = Camera { unwinder: Unwinder::new(), frames: Vec::new(), stacks: HashSet::new() };
+    camera.unwinder.walk(arch::registers(), false, &mut camera.frames);
+    let own_frames = camera.share_frames();
+    let mut threads = Vec::new();
+    for member in census::members() {
+        let mut thread = camera.look_at(&member);
+        if ptr::eq(local().record.get().cast(), member.record()) {
+            thread.frames = Arc::clone(&own_frames);
+        }
+        threads.push(thread);
+    }
+    threads.sort_unstable_by_key(|thread| thread.id.0);
+    Dump { threads, refusal: camera.unwinder.refusal().map(|error| error.to_string()) }
+}
+
+struct Camera {
+    unwinder: Unwinder,
+    /// The last backtrace, and one of each so far.
+    frames: Vec<usize>,
+    stacks: HashSet<Arc<[usize]>>,
+}
+
+impl Camera {
+    fn share_frames(&mut self) -> Arc<[usize]> {
+        self.stacks.get(&self.frames[..]).cloned().unwrap_or_else(|| {
+            let frames = Arc::from(&self.frames[..]);
+            self.stacks.insert(Arc::clone(&frames));
+            frames
+        })
+    }
+
+    fn look_at(&mut self, member: &Member) -> ThreadInfo {
+        let (state, waits_for) = (0..LOOKS).find_map(|_| self.try_look_at(member)).unwrap_or_else(|| {
+            self.frames.clear();
+            (State::Running, None)
+        });
+        let record = member.record();
+        let [priority, effective] = [record.base_level(&Masked::new()), record.level()].map(Priority::of_level);
+        ThreadInfo {
+            id: ThreadId(record.id()),
+            name: member.name().map(String::from),
+            priority,
+            inherited_priority: (effective > priority).then_some(effective),
+            state,
+            cpu: member.cpu(),
+            spawned_at: member.spawned_at(),
+            waits_for,
+            frames: self.share_frames(),
+        }
+    }
+
+    /// Leaves the backtrace in `frames`. `None` if the thread has stopped or resumed meanwhile.
+    fn try_look_at(&mut self, member: &Member) -> Option<(State, Option<WaitInfo>)> {
+        let activity = &member.record().activity;
+        let sighting = activity.sight();
+        let state = match sighting.phase() {
+            Phase::Unnamed | Phase::Going => {
+                self.frames.clear();
+                return Some((if member.is_new() { State::New } else { State::Running }, None));
+            }
+            Phase::Parked if !member.is_queued() => State::Parked,
+            Phase::Parked | Phase::Yielded => State::Runnable,
+            Phase::Preempted => State::Preempted,
+            Phase::Blocked => State::Blocked,
+        };
+        let waits_for = matches!(state, State::Parked | State::Blocked).then(|| wait_of(member)).flatten();
+        self.unwinder.walk(activity.registers(), state == State::Preempted, &mut self.frames);
+        activity.is_still(sighting).then_some((state, waits_for))
+    }
+}
+
+fn wait_of(member: &Member) -> Option<WaitInfo> {
+    let note = member.record().activity.note()?;
+    let (reason, object) = (note.reason, note.object);
+    let mut wait = WaitInfo { reason, place: note.place, made_at: None, holder: None, abandoned: false, object };
+    if reason == Reason::Join {
+        wait.holder = Some(ThreadId(object));
+    }
+    let wanted = member.record().wanted(&Masked::new());
+    if let Some((want, owner)) = wanted {
+        wait.made_at = Some(want.made_at);
+        // Found again afterwards, or the id could be that of the record's next thread.
+        let id_of = |owner| sched::find(owner).map(|record| record.id()).filter(|_| sched::find(owner).is_some());
+        wait.holder = owner.and_then(id_of).map(ThreadId);
+        wait.abandoned = owner.is_some() && wait.holder.is_none();
+    }
+    Some(wait)
+}

@@ -1,0 +1,127 @@
+//! A dump as text. Threads that differ only in their names and in what exactly they wait on form one group.
+
+use super::symbols::Symbols;
+use super::{Dump, Reason, State, ThreadInfo, WaitInfo};
+use crate::sched::priority::Priority;
+use crate::thread_id::{ThreadId, Title};
+use std::collections::{HashMap, HashSet};
+use std::{fmt, sync::Arc};
+
+/// How many threads of a group `{}` lists.
+const LISTED: usize = 3;
+
+impl State {
+    const ALL: [Self; 6] = [Self::Running, Self::Preempted, Self::Runnable, Self::New, Self::Parked, Self::Blocked];
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::New => "new",
+            Self::Running => "running",
+            Self::Runnable => "runnable",
+            Self::Preempted => "preempted",
+            Self::Parked => "parked",
+            Self::Blocked => "blocked",
+        }
+    }
+}
+
+fn plural(count: usize) -> &'static str {
+    if count == 1 { "" } else { "s" }
+}
+
+impl fmt::Display for Dump {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} thread{}", self.threads.len(), plural(self.threads.len()))?;
+        let counts =
+            State::ALL.map(|state| (state, self.threads.iter().filter(|thread| thread.state == state).count()));
+        for (index, (state, count)) in counts.into_iter().filter(|&(_, count)| count != 0).enumerate() {
+            write!(f, "{} {count} {}", if index == 0 { ':' } else { ',' }, state.word())?;
+        }
+        if let Some(error) = &self.refusal {
+            write!(f, "\nthere are no backtraces: the kernel refused process_vm_readv: {error}")?;
+        }
+        let holders: HashSet<_> = self.threads.iter().filter_map(|thread| thread.waits_for.as_ref()?.holder).collect();
+        let mut symbols = Symbols::default();
+        for mut group in self.groups() {
+            // Whoever holds up others is listed first, so that a chain of waits can be followed.
+            group.sort_by_key(|thread| !holders.contains(&thread.id));
+            self.write_group(f, &group)?;
+            symbols.write_backtrace(f, &group[0].frames)?;
+        }
+        Ok(())
+    }
+}
+
+impl Dump {
+    /// In the order of their first threads.
+    fn groups(&self) -> Vec<Vec<&ThreadInfo>> {
+        let (mut groups, mut indexes) = (Vec::new(), HashMap::new());
+        for thread in &self.threads {
+            let wait = thread.waits_for.as_ref().map(|wait| (wait.reason, wait.place));
+            let kind = (thread.state, thread.cpu.is_some(), thread.priority, thread.inherited_priority);
+            let key = (kind, thread.spawned_at, wait, Arc::as_ptr(&thread.frames).addr());
+            let index = *indexes.entry(key).or_insert_with(|| {
+                groups.push(Vec::new());
+                groups.len() - 1
+            });
+            groups[index].push(thread);
+        }
+        groups
+    }
+
+    fn write_group(&self, f: &mut fmt::Formatter<'_>, group: &[&ThreadInfo]) -> fmt::Result {
+        let (first, count) = (group[0], group.len());
+        let kind = if first.cpu.is_some() { "thread" } else { "OS thread" };
+        write!(f, "\n\n{count} {kind}{} {}", plural(count), first.state.word())?;
+        if let Some(place) = first.waits_for.as_ref().and_then(|wait| wait.place) {
+            write!(f, " at {place}")?;
+        }
+        let word = |priority: Priority| format!("{priority:?}").to_lowercase();
+        write!(f, ", {} priority", word(first.priority))?;
+        first.inherited_priority.map_or(Ok(()), |lent| write!(f, " (inherited: {})", word(lent)))?;
+        first.spawned_at.map_or(Ok(()), |place| write!(f, ", spawned at {place}"))?;
+
+        let listed = if f.alternate() || count <= LISTED + 1 { count } else { LISTED };
+        for thread in &group[..listed] {
+            write!(f, "\n  {}", Title(thread.id, thread.name.as_deref()))?;
+            match (&thread.waits_for, thread.cpu) {
+                (Some(wait), _) => self.write_wait(f, wait)?,
+                (None, Some(cpu)) if thread.state == State::Running => write!(f, " is on CPU {cpu}")?,
+                (None, _) => {}
+            }
+        }
+        if listed < count {
+            write!(f, "\n  and {} more", count - listed)?;
+        }
+        Ok(())
+    }
+
+    fn write_wait(&self, f: &mut fmt::Formatter<'_>, wait: &WaitInfo) -> fmt::Result {
+        let (word, object) = (wait.reason.word(), wait.object);
+        match wait.reason {
+            Reason::Join => {
+                f.write_str(" waits to join ")?;
+                return self.write_holder(f, ThreadId(object));
+            }
+            Reason::Scope => f.write_str(" waits for the threads of its scope"),
+            Reason::Sleep => f.write_str(" sleeps"),
+            Reason::Unpark => f.write_str(" waits to be unparked"),
+            Reason::Send => write!(f, " waits to send on the channel at {object:#x}"),
+            Reason::Receive => write!(f, " waits to receive from the channel at {object:#x}"),
+            Reason::Socket => write!(f, " waits for the socket with descriptor {object}"),
+            _ => write!(f, " waits for the {word} at {object:#x}"),
+        }?;
+        wait.made_at.map_or(Ok(()), |place| write!(f, ", made at {place}"))?;
+        if wait.abandoned {
+            f.write_str(", held by a thread that has ended")?;
+        }
+        wait.holder.map_or(Ok(()), |holder| f.write_str(", held by ").and_then(|()| self.write_holder(f, holder)))
+    }
+
+    fn write_holder(&self, f: &mut fmt::Formatter<'_>, id: ThreadId) -> fmt::Result {
+        match self.thread(id) {
+            Some(thread) => write!(f, "{}", Title(id, thread.name.as_deref())),
+            None => write!(f, "{}, which has ended", Title(id, None)),
+        }
+    }
+}

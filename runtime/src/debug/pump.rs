@@ -1,0 +1,132 @@
+//! The OS thread that empties the event rings into `tracing` and the timeline.
+//!
+//! It owns all of their state, and other threads send it requests. So a subscriber never runs on a thread of the
+//! program, which may hold any lock or be half way through its exit.
+
+use super::{emit, timeline::Writer};
+use crate::machine::clock::Moment;
+use crate::machine::stack::Stop;
+use crate::sched::census;
+use crate::sched::events::{self, READER, Reader, What};
+use crate::watch::Watcher;
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Mutex, OnceLock, PoisonError};
+use std::{io, process, thread, time::Duration};
+
+/// How often the rings are emptied, unless one fills faster.
+const PERIOD: Duration = Duration::from_millis(20);
+
+type Request = Box<dyn FnOnce(&mut Pump) + Send>;
+
+/// The way to the thread, and the process that has it: the child of a `fork` does not.
+static MAILBOX: OnceLock<(Sender<Request>, u32)> = OnceLock::new();
+
+/// The names of the live threads that have one, by id.
+pub type Names = HashMap<u64, Box<str>>;
+
+#[derive(Default)]
+pub struct Pump {
+    pub timeline: Option<Writer>,
+    pub tracing: bool,
+    reader: Reader,
+    pub names: Names,
+    /// The count of dropped events when it was last passed on.
+    dropped: u64,
+}
+
+/// Runs `request` on the pump's thread, once that has passed on all the events so far, and waits for the result.
+pub fn ask<T: Send + 'static>(
+    patience: Duration,
+    request: impl FnOnce(&mut Pump) -> T + Send + 'static,
+) -> io::Result<T> {
+    let (reply, answer) = mpsc::channel();
+    // A thread that has gone drops the request, and that ends the wait below.
+    let _ = mailbox()?.send(Box::new(move |pump| {
+        let result = request(pump);
+        pump.adjust();
+        let _ = reply.send(result);
+    }));
+    READER.ring();
+    answer.recv_timeout(patience).map_err(|_| io::Error::other("the thread that reads setpark's events did not answer"))
+}
+
+fn mailbox() -> io::Result<&'static Sender<Request>> {
+    static STARTING: Mutex<()> = Mutex::new(());
+    let (sender, owner) = match MAILBOX.get() {
+        Some(mailbox) => mailbox,
+        None => {
+            let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+            if let Some(mailbox) = MAILBOX.get() {
+                return Ok(&mailbox.0);
+            }
+            let (sender, requests) = mpsc::channel();
+            thread::Builder::new().name("setpark-events".into()).spawn(move || serve(&requests)).map_err(|error| {
+                io::Error::new(error.kind(), format!("no thread could be started to read events: {error}"))
+            })?;
+            MAILBOX.get_or_init(|| (sender, process::id()))
+        }
+    };
+    if *owner != process::id() {
+        return Err(io::Error::new(io::ErrorKind::Unsupported, "the child of a fork cannot record events"));
+    }
+    Ok(sender)
+}
+
+fn serve(requests: &Receiver<Request>) {
+    let mut pump = Pump::default();
+    loop {
+        let due: Vec<_> = requests.try_iter().collect();
+        if events::is_recording() {
+            pump.pass_on();
+        }
+        due.into_iter().for_each(|request| request(&mut pump));
+        READER.wait(if events::is_recording() { Moment::after(PERIOD) } else { Moment::NEVER });
+    }
+}
+
+impl Pump {
+    /// Records events if anything wants them.
+    fn adjust(&mut self) {
+        let wanted = self.tracing || self.timeline.is_some();
+        if wanted == events::is_recording() {
+            return;
+        }
+        Watcher::Events.set(wanted);
+        if wanted {
+            events::start();
+            // After the start, so that each thread is here or has its spawn recorded.
+            let named = |member: census::Member| Some((member.record().id(), member.name()?.into()));
+            self.names = census::members().filter_map(named).collect();
+        } else {
+            events::stop();
+            (self.reader, self.names) = Default::default();
+        }
+    }
+
+    fn pass_on(&mut self) {
+        let lost = events::dropped() - self.dropped;
+        self.dropped += lost;
+        // A subscriber's panic has been printed, and must not end the timeline too.
+        let trace = |emit: &dyn Fn()| self.tracing.then(|| catch_unwind(AssertUnwindSafe(emit)));
+        for mut event in self.reader.read() {
+            if let What::Spawned { name, .. } = &mut event.what {
+                self.names.extend(name.take().map(|name| (event.thread, name)));
+            }
+            if let Some(timeline) = &mut self.timeline {
+                timeline.add(&event, &self.names);
+            }
+            trace(&|| emit::event(&event, self.names.get(&event.thread).map(|name| &**name)));
+            if let What::Stopped { why: Stop::Exited, .. } = event.what {
+                self.names.remove(&event.thread);
+            }
+        }
+        if lost != 0 {
+            trace(&|| emit::loss(lost));
+        }
+        if let Some(timeline) = &mut self.timeline {
+            timeline.end_batch(lost);
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! The timeline: events as Chrome trace JSON, which Perfetto opens.
+//!
+//! Invariant: slices overlap neither on a track nor for a thread, even when events have been dropped. A run is open
+//! from its `Resumed` to its own `Stopped`, and is forgotten if its worker or its thread starts another first.
+//!
+//! The file is a JSON array, whose closing bracket Perfetto can do without. So a killed program leaves a usable trace.
+
+use super::pump::{self, Names};
+use crate::machine::{clock::Moment, stack::Stop};
+use crate::sched::events::{Cause, Event, Seat, What};
+use std::collections::{HashMap, HashSet};
+use std::fmt::{self, Write as _};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::{fs::File, mem, time::Duration};
+
+/// A recording of which thread ran when, on every runtime of the process. There is one at a time.
+///
+/// The file is Chrome trace JSON, which <https://ui.perfetto.dev> opens. Dropping this finishes it too, but hides any
+/// error.
+///
+/// ```
+/// let path = std::env::temp_dir().join(format!("timeline-{}.json", std::process::id()));
+/// let timeline = setpark::debug::Timeline::start(&path)?;
+/// setpark::run(setpark::thread::yield_now);
+/// timeline.finish()?;
+/// assert!(std::fs::read_to_string(&path)?.contains("yielded"));
+/// # std::fs::remove_file(&path)
+/// ```
+#[derive(Debug)]
+#[must_use = "the recording ends when this is dropped"]
+pub struct Timeline(());
+
+impl Timeline {
+    /// Creates or empties the file, and starts recording.
+    ///
+    /// # Errors
+    /// If the file cannot be written, or another timeline is being recorded. The message names the file.
+    pub fn start(path: impl AsRef<Path>) -> io::Result<Self> {
+        let path = path.as_ref().to_owned();
+        let started = pump::ask(Duration::MAX, move |pump| {
+            if let Some(other) = &pump.timeline {
+                let error = format!("another timeline is being recorded, in {:?}", other.path);
+                return Err(explain(&path, &io::Error::new(io::ErrorKind::ResourceBusy, error)));
+            }
+            pump.timeline = Some(Writer::create(path)?);
+            Ok(())
+        });
+        started?.map(Self)
+    }
+
+    /// Stops recording and completes the file.
+    ///
+    /// # Errors
+    /// If any write has failed. The message names the file.
+    pub fn finish(self) -> io::Result<()> {
+        mem::forget(self);
+        finish(Duration::MAX)
+    }
+}
+
+impl Drop for Timeline {
+    fn drop(&mut self) {
+        let _ = finish(Duration::MAX);
+    }
+}
+
+/// Finishes the timeline that is being recorded, if there is one.
+pub fn finish(patience: Duration) -> io::Result<()> {
+    pump::ask(patience, |pump| pump.timeline.take().map_or(Ok(()), |writer| writer.close(&pump.names)))?
+}
+
+fn explain(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot write a timeline to {path:?}: {error}"))
+}
+
+/// The trace's process and thread ids, which stand for a runtime and for one of its rows.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Track(usize, usize);
+
+/// What made a thread runnable.
+struct Arrow {
+    at: Moment,
+    name: &'static str,
+    /// The track of the green thread that did it, or else what to call the cause.
+    from: Result<Track, String>,
+}
+
+/// What has happened to a thread since its last run.
+#[derive(Default)]
+struct Prelude {
+    arrow: Option<Arrow>,
+    stolen_from: Option<usize>,
+}
+
+struct Run {
+    since: Moment,
+    seat: Seat,
+    track: Track,
+    prelude: Prelude,
+}
+
+pub struct Writer {
+    path: PathBuf,
+    /// The file, until a write fails.
+    file: io::Result<BufWriter<File>>,
+    origin: Moment,
+    last_loss: Moment,
+    arrows: u64,
+    runtimes: Vec<usize>,
+    /// By runtime, and by CPU and lane. A CPU has a second lane while a spare serves it beside its stuck worker.
+    tracks: HashMap<(usize, Option<(u32, u32)>), Track>,
+    /// The open runs by thread, their threads by worker, and their tracks.
+    runs: HashMap<u64, Run>,
+    workers: HashMap<i32, u64>,
+    busy: HashSet<Track>,
+    preludes: HashMap<u64, Prelude>,
+}
+
+impl Writer {
+    fn create(path: PathBuf) -> io::Result<Self> {
+        let first = br#"[{"ph":"M","pid":1,"name":"process_sort_index","args":{"sort_index":1}}"#;
+        let file = File::create(&path).and_then(|mut file| file.write_all(first).map(|()| file));
+        Ok(Self {
+            file: Ok(BufWriter::with_capacity(1 << 16, file.map_err(|error| explain(&path, &error))?)),
+            path,
+            origin: Moment::now(),
+            last_loss: Moment(0),
+            arrows: 0,
+            runtimes: Vec::new(),
+            tracks: HashMap::new(),
+            runs: HashMap::new(),
+            workers: HashMap::new(),
+            busy: HashSet::new(),
+            preludes: HashMap::new(),
+        })
+    }
+
+    fn with_file(&mut self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) {
+        if let Ok(Err(error)) = self.file.as_mut().map(write) {
+            self.file = Err(error);
+        }
+    }
+
+    /// Writes one entry of the array.
+    fn entry(&mut self, phase: char, Track(pid, tid): Track, at: Moment, rest: fmt::Arguments<'_>) {
+        let at = Micros(at.since(self.origin));
+        self.with_file(|file| write!(file, ",\n{{\"ph\":\"{phase}\",\"pid\":{pid},\"tid\":{tid},\"ts\":{at},{rest}}}"));
+    }
+
+    /// The track of a CPU's lane, or with `None` that of all that is not a green thread.
+    fn track(&mut self, runtime: usize, lane: Option<(u32, u32)>) -> Track {
+        if let Some(&track) = self.tracks.get(&(runtime, lane)) {
+            return track;
+        }
+        let known = self.runtimes.iter().position(|&other| other == runtime);
+        let track = Track(known.unwrap_or(self.runtimes.len()) + 1, 1_000_000 + self.tracks.len());
+        let (name, order) = match lane {
+            Some((cpu, 0)) => (format!("CPU {cpu}"), cpu << 16),
+            Some((cpu, lane)) => (format!("CPU {cpu}, spare {lane}"), (cpu << 16) + lane),
+            None => ("Timers, sockets and OS threads".into(), 1 << 30),
+        };
+        let mut describe = |what, arguments: fmt::Arguments<'_>| {
+            self.entry('M', track, Moment(0), format_args!(r#""name":"{what}","args":{{{arguments}}}"#));
+        };
+        describe("thread_name", format_args!(r#""name":"{name}""#));
+        describe("thread_sort_index", format_args!(r#""sort_index":{order}"#));
+        if known.is_none() {
+            describe("process_name", format_args!(r#""name":"setpark runtime""#));
+            self.runtimes.push(runtime);
+        }
+        self.tracks.insert((runtime, lane), track);
+        track
+    }
+
+    pub fn add(&mut self, &Event { at, thread, ref what }: &Event, names: &Names) {
+        if at < self.origin || self.file.is_err() {
+            return;
+        }
+        match *what {
+            What::Spawned { by, .. } => self.aim(thread, at, "spawn", by, names),
+            What::Woken { by } => self.aim(thread, at, "wake", by, names),
+            What::Stolen { from, .. } => self.preludes.entry(thread).or_default().stolen_from = Some(from),
+            What::Resumed { on } => self.open(thread, at, on),
+            What::Stopped { since, why, reason, .. } => {
+                let ended = match (why, reason) {
+                    (Stop::Yielded, _) => "yielded",
+                    (Stop::Preempted, _) => "preempted",
+                    (Stop::Exited, _) => "exited",
+                    (Stop::Parked, None) => "parked",
+                    (Stop::Parked, Some(reason)) => &format!("parked: {}", reason.word()),
+                };
+                if let Some(run) = self.forget(thread).filter(|run| run.since == since) {
+                    self.slice(thread, run, at, ended, names);
+                }
+            }
+            What::Contended { made_at, place, waited } => {
+                let Some(track) = self.runs.get(&thread).map(|run| run.track) else { return };
+                let (place, made_at, waited) = (Json(place), Json(made_at), Micros(waited));
+                let arguments = format_args!(r#""place":{place},"made_at":{made_at},"waited_us":{waited}"#);
+                self.entry('i', track, at, format_args!(r#""s":"t","name":"contention","args":{{{arguments}}}"#));
+            }
+        }
+    }
+
+    /// Keeps an arrow for the next run of `thread`.
+    fn aim(&mut self, thread: u64, at: Moment, name: &'static str, cause: Cause, names: &Names) {
+        let from = match cause {
+            Cause::Thread(id) => self.runs.get(&id).map(|run| run.track).ok_or_else(|| title(id, names)),
+            Cause::Timer => Err("timer".into()),
+            Cause::Poller => Err("socket".into()),
+            Cause::Outside => Err("OS thread".into()),
+        };
+        self.preludes.entry(thread).or_default().arrow = Some(Arrow { at, name, from });
+    }
+
+    fn open(&mut self, thread: u64, since: Moment, seat: Seat) {
+        for stale in [Some(thread), self.workers.get(&seat.worker).copied()].into_iter().flatten() {
+            self.forget(stale);
+        }
+        let mut lane = 0;
+        let track = loop {
+            let track = self.track(seat.runtime, Some((seat.cpu, lane)));
+            if self.busy.insert(track) {
+                break track;
+            }
+            lane += 1;
+        };
+        let prelude = self.preludes.remove(&thread).unwrap_or_default();
+        self.workers.insert(seat.worker, thread);
+        self.runs.insert(thread, Run { since, seat, track, prelude });
+    }
+
+    fn forget(&mut self, thread: u64) -> Option<Run> {
+        let run = self.runs.remove(&thread)?;
+        self.workers.remove(&run.seat.worker);
+        self.busy.remove(&run.track);
+        Some(run)
+    }
+
+    fn slice(&mut self, thread: u64, run: Run, until: Moment, ended: &str, names: &Names) {
+        let (name, length) = (Json(title(thread, names)), Micros(until.since(run.since)));
+        let stolen = run.prelude.stolen_from.map(|cpu| format!(r#","stolen_from":{cpu}"#)).unwrap_or_default();
+        let arguments = format_args!(r#""thread":{thread},"cpu":{},"ended":"{ended}"{stolen}"#, run.seat.cpu);
+        let rest = format_args!(r#""dur":{length},"cat":"run","name":{name},"args":{{{arguments}}}"#);
+        self.entry('X', run.track, run.since, rest);
+
+        let Some(Arrow { at, name, from }) = run.prelude.arrow else { return };
+        // Each end of an arrow has to lie in a slice.
+        let from = from.unwrap_or_else(|cause| {
+            let track = self.track(run.seat.runtime, None);
+            self.entry('X', track, at, format_args!(r#""dur":0.001,"cat":"cause","name":{}"#, Json(cause)));
+            track
+        });
+        self.arrows += 1;
+        let id = self.arrows;
+        let arrow = format_args!(r#""id":{id},"cat":"arrow","name":"{name}""#);
+        self.entry('s', from, at, arrow);
+        self.entry('f', run.track, Moment(until.0.min(run.since.0 + 1)), format_args!(r#""bp":"e",{arrow}"#));
+    }
+
+    /// `lost` events have been dropped since the last batch.
+    pub fn end_batch(&mut self, lost: u64) {
+        if lost != 0 {
+            self.last_loss = Moment::now();
+            let rest = format_args!(r#""s":"g","name":"dropped events","args":{{"count":{lost}}}"#);
+            self.entry('i', Track(1, 0), self.last_loss, rest);
+        }
+        self.with_file(Write::flush);
+    }
+
+    fn close(mut self, names: &Names) -> io::Result<()> {
+        let now = Moment::now();
+        for (thread, run) in mem::take(&mut self.runs) {
+            // An earlier run may have ended unseen.
+            if run.since > self.last_loss {
+                self.slice(thread, run, now, "end of trace", names);
+            }
+        }
+        self.with_file(|file| file.write_all(b"]\n").and_then(|()| file.flush()));
+        self.file.map(drop).map_err(|error| explain(&self.path, &error))
+    }
+}
+
+fn title(thread: u64, names: &Names) -> String {
+    names.get(&thread).map_or_else(|| format!("thread {thread}"), |name| name.to_string())
+}
+
+/// Displays as microseconds, exactly.
+struct Micros(Duration);
+
+impl fmt::Display for Micros {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:03}", self.0.as_micros() as u64, self.0.subsec_nanos() % 1000)
+    }
+}
+
+/// Displays as a JSON string.
+struct Json<T>(T);
+
+impl<T: fmt::Display> fmt::Display for Json<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_char('"')?;
+        for character in self.0.to_string().chars() {
+            match character {
+                '"' | '\\' => write!(f, "\\{character}"),
+                ..' ' => write!(f, "\\u{:04x}", character as u32),
+                _ => f.write_char(character),
+            }?;
+        }
+        f.write_char('"')
+    }
+}

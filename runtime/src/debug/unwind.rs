@@ -1,0 +1,181 @@
+//! Finding the return addresses on another thread's stack, from the unwind tables that every build has.
+//!
+//! The stack is never touched: the kernel copies it, a page at a time, and the walk reads the copy. So a thread that
+//! resumes, or ends and has its stack unmapped, can only spoil the result, and its `Activity` then says to discard it.
+//!
+//! Rejected: frame pointers, which release builds lack; and holding the thread still, which puts a lock in the switch.
+
+use crate::machine::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS, syscall};
+use crate::machine::sys;
+use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
+use std::collections::HashMap;
+use std::ffi::{c_int, c_void};
+use std::{io, slice};
+
+/// The most frames in a backtrace: the innermost.
+pub const DEPTH: usize = 128;
+const WORD: usize = size_of::<usize>();
+
+/// How to get from a frame to its caller's.
+#[derive(Clone, Copy)]
+enum Rule {
+    /// The caller's stack pointer is `offset` from our stack or frame pointer. The saved words are relative to that.
+    Call { from_frame_pointer: bool, offset: isize, return_address: isize, frame_pointer: Option<isize> },
+    /// The kernel has saved every register.
+    Signal,
+}
+
+/// It remembers the rules that it has looked up, so it must not outlast a dump: a library may be unloaded.
+pub struct Unwinder {
+    rules: HashMap<usize, Option<Rule>>,
+    context: UnwindContext<usize>,
+    memory: Memory,
+}
+
+impl Unwinder {
+    pub fn new() -> Self {
+        let memory = Memory { process: std::process::id(), copied: 0..0, bytes: vec![0; PAGE].into(), refusal: None };
+        Self { rules: HashMap::new(), context: UnwindContext::new(), memory }
+    }
+
+    /// Why stacks cannot be read at all, if the kernel has said so.
+    pub fn refusal(self) -> Option<io::Error> {
+        self.memory.refusal
+    }
+
+    /// Fills `frames` with an address inside each call, innermost first. With `from_signal`, those inside the first
+    /// signal handler are left out.
+    pub fn walk(&mut self, mut registers: [usize; 3], mut from_signal: bool, frames: &mut Vec<usize>) {
+        self.memory.copied = 0..0;
+        frames.clear();
+        // A return address is just past its call, and may belong to the next function.
+        let mut address = registers[0];
+        while frames.len() < DEPTH {
+            frames.push(address);
+            let rule = *self.rules.entry(address).or_insert_with(|| find_rule(address, &mut self.context));
+            let Some(caller) = rule.and_then(|rule| self.memory.step(rule, registers)) else { return };
+            let signal = matches!(rule, Some(Rule::Signal));
+            if signal && std::mem::take(&mut from_signal) {
+                frames.clear();
+            }
+            if caller[0] == 0 || (!signal && caller[1] <= registers[1]) {
+                return;
+            }
+            (registers, address) = (caller, caller[0] - usize::from(!signal));
+        }
+    }
+}
+
+/// A window on this process's memory.
+struct Memory {
+    process: u32,
+    copied: std::ops::Range<usize>,
+    bytes: Box<[u8]>,
+    refusal: Option<io::Error>,
+}
+
+impl Memory {
+    fn step(&mut self, rule: Rule, [_, stack, frame]: [usize; 3]) -> Option<[usize; 3]> {
+        match rule {
+            Rule::Signal => {
+                let [counter, stack, frame] =
+                    SIGNAL_FRAME_REGISTERS.map(|offset| self.word(stack.checked_add(offset)?));
+                Some([counter?, stack?, frame?])
+            }
+            Rule::Call { from_frame_pointer, offset, return_address, frame_pointer } => {
+                let stack = if from_frame_pointer { frame } else { stack }.checked_add_signed(offset)?;
+                let mut saved = |offset| self.word(stack.checked_add_signed(offset)?);
+                let frame = frame_pointer.map_or(Some(frame), &mut saved)?;
+                Some([saved(return_address)?, stack, frame])
+            }
+        }
+    }
+
+    fn word(&mut self, address: usize) -> Option<usize> {
+        if !self.copied.contains(&address) {
+            self.copy_from(address)?;
+        }
+        let bytes = self.bytes[..self.copied.len()].get(address - self.copied.start..)?;
+        Some(usize::from_ne_bytes(*bytes.first_chunk::<WORD>()?))
+    }
+
+    /// Copies the rest of the page. The next may not be mapped.
+    fn copy_from(&mut self, address: usize) -> Option<()> {
+        let length = PAGE - address % PAGE;
+        let (to, from) = ([self.bytes.as_mut_ptr() as usize, length], [address, length]);
+        let arguments = [self.process as usize, to.as_ptr() as usize, 1, from.as_ptr() as usize, 1, 0];
+        self.copied = 0..0;
+        // SAFETY: each pair is an `iovec`. The kernel writes at most a page to our buffer, and checks the source.
+        match sys::check(unsafe { syscall(libc::SYS_process_vm_readv, arguments) }) {
+            Ok(length) => self.copied = address..address + length,
+            Err(error) if error.raw_os_error() == Some(libc::EFAULT) => {}
+            Err(error) => self.refusal = Some(error),
+        }
+        (!self.copied.is_empty()).then_some(())
+    }
+}
+
+/// The rule for the code at `address`. There is none for the outermost frame, or for code without simple tables.
+fn find_rule(address: usize, context: &mut UnwindContext<usize>) -> Option<Rule> {
+    type Search<'a> = (u64, &'a mut UnwindContext<usize>, Option<Rule>);
+    unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid object with that many headers, and `search` is the triple below.
+        let (base, headers, (address, context, found)) = unsafe {
+            let headers = slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
+            ((*object).dlpi_addr, headers, &mut *search.cast::<Search<'_>>())
+        };
+        let start_of = |header: &libc::Elf64_Phdr| base.wrapping_add(header.p_vaddr);
+        // The bytes from an address to the end of its segment.
+        let rest = |address: u64| {
+            let holds = |header: &&libc::Elf64_Phdr| address.wrapping_sub(start_of(header)) < header.p_memsz;
+            let segment = headers.iter().filter(|header| header.p_type == libc::PT_LOAD).find(holds)?;
+            Some((address as *const u8, (start_of(segment) + segment.p_memsz - address) as usize))
+        };
+        if rest(*address).is_none() {
+            return 0;
+        }
+        // SAFETY: the tables are in read-only segments, and no object is unloaded while the loader calls us.
+        let table_at = |address| rest(address).map(|(start, length)| unsafe { slice::from_raw_parts(start, length) });
+        let index = headers.iter().find(|header| header.p_type == libc::PT_GNU_EH_FRAME).map(start_of);
+        *found = index.and_then(|index| read_rule(*address, index, table_at, context));
+        1
+    }
+    let mut search: Search<'_> = (address as u64, context, None);
+    // SAFETY: `visit` expects this argument.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
+    search.2
+}
+
+/// Looks `address` up in the tables whose index is at `index`. It does not allocate: the loader's lock is held.
+fn read_rule<'a>(
+    address: u64,
+    index: u64,
+    table_at: impl Fn(u64) -> Option<&'a [u8]>,
+    context: &mut UnwindContext<usize>,
+) -> Option<Rule> {
+    let [stack_pointer, frame_pointer, return_address] = DWARF_REGISTERS.map(gimli::Register);
+    let bases = BaseAddresses::default().set_eh_frame_hdr(index);
+    let index = EhFrameHdr::new(table_at(index)?, NativeEndian).parse(&bases, WORD as u8).ok()?;
+    let start = index.eh_frame_ptr().direct().ok()?;
+    let (tables, bases) = (EhFrame::new(table_at(start)?, NativeEndian), bases.set_eh_frame(start));
+    let entry = index.table()?.fde_for_address(&tables, &bases, address, EhFrame::cie_from_offset).ok()?;
+    if entry.is_signal_trampoline() {
+        return Some(Rule::Signal);
+    }
+    let row = entry.unwind_info_for_address(&tables, &bases, context, address).ok()?;
+    let saved = |register| match row.register(register) {
+        Some(RegisterRule::Offset(offset)) => Some(offset as isize),
+        _ => None,
+    };
+    match *row.cfa() {
+        CfaRule::RegisterAndOffset { register, offset } if register == stack_pointer || register == frame_pointer => {
+            Some(Rule::Call {
+                from_frame_pointer: register == frame_pointer,
+                offset: offset as isize,
+                return_address: saved(return_address)?,
+                frame_pointer: saved(frame_pointer),
+            })
+        }
+        _ => None,
+    }
+}
