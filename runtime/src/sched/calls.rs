@@ -239,7 +239,9 @@ impl Worker {
 }
 
 /// Lets other threads run. A masked green thread does so at its last unmask.
-#[inline]
+///
+/// A switch leaves the CPU's return predictor one frame out, so a return from here would cost two mispredictions.
+#[inline(always)]
 pub fn yield_now() {
     let mut masked = Masked::new();
     if !masked.local().is_green() {

@@ -32,7 +32,7 @@ use crate::sched::{self, wait::Wait};
 use std::time::Duration;
 
 /// Lets the other runnable threads of this CPU run first. A masked thread does so at its last unmask.
-#[inline]
+#[inline(always)]
 pub fn yield_now() {
     sched::yield_now();
 }
