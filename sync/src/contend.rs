@@ -72,7 +72,7 @@ pub trait Contended {
         }
         // The others were counting on us. The count is current enough: our waker left it, and a later waiter serves.
         if !lock.queue.seems_empty() {
-            self.visit_queue(|| ());
+            self.visit_queue(|_| ());
         }
         held
     }
@@ -80,15 +80,16 @@ pub trait Contended {
     /// Frees a lock whose word has `WAKE`, for its sole holder.
     #[cold]
     fn release_slow(&self, remaining: u64) {
+        // `WAKE` stays until `serve` has chosen, or a newcomer could take the lock from under a starving waiter.
         // ORDERING: Release publishes the guarded data. Others change an owned word only under the guard.
-        self.visit_queue(|| self.turnstile().word.store(remaining, Release));
+        self.visit_queue(|queue| self.turnstile().word.store(remaining | u64::from(!queue.is_empty()), Release));
     }
 
     /// Calls `change` under the guard, and then serves the queue.
     #[inline]
-    fn visit_queue(&self, change: impl FnOnce()) {
+    fn visit_queue(&self, change: impl FnOnce(&TurnstileGuard<'_>)) {
         let mut queue = self.turnstile().queue.lock();
-        change();
+        change(&queue);
         let handed_over = self.serve(&mut queue);
         self.turnstile().settle(&mut queue);
         if handed_over {

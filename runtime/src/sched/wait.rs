@@ -109,6 +109,9 @@ impl Wait {
 
     /// Ends the wait as neither woken nor timed out. `None` if it had ended.
     pub fn nudge(&'static self) -> Option<Wakeup> {
+        // ORDERING: a write, which unlike the load in `end` cannot see an ended wait that has since been armed again.
+        // If the wait is armed later, Release carries the reason for the nudge to `rearm`.
+        self.word.fetch_add(0, Release);
         // SAFETY: the wait is never freed.
         unsafe { Self::end(self, None, NUDGED) }
     }

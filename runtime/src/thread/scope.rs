@@ -6,13 +6,13 @@
 use super::join::Joinable;
 use super::{Builder, Result, Thread};
 use crate::activity::Reason;
+use crate::facade::atomic::AtomicUsize;
+use crate::facade::atomic::Ordering::{AcqRel, Relaxed};
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, sanitizer::Revealed};
 use crate::sched::{self, Placement, wait::Wait};
 use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::{fmt, io, marker::PhantomData};
 
 pub(super) struct ScopeState {

@@ -95,7 +95,7 @@ impl RawRwLock {
 
     #[cold]
     fn last_reader_slow(&self) {
-        self.visit_queue(|| ());
+        self.visit_queue(|_| ());
     }
 
     /// Stops writing, and goes on as a reader if `downgrade`.
