@@ -2,14 +2,15 @@
 
 mod common;
 
-use common::{broken, dawdle, fixed, heading, together};
+use common::{broken, dawdle, fixed, heading, print_report, together};
+use setpark::debug;
 use setpark::sync::Mutex;
 use setpark::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 const THREADS: usize = 4;
 const BUCKETS: usize = 512;
-const KEYS: usize = 60_000;
+const KEYS: usize = 32_000;
 const NULL: usize = usize::MAX;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -97,5 +98,12 @@ fn main() {
             let (right, outcome) = fill(locking);
             fixed(name, right, outcome);
         }
+
+        // A run of its own, as recording slows every lock.
+        heading("Lock statistics for the three, worst first: each is taken as often, but one is waited for");
+        debug::record_lock_stats(true);
+        [Locking::Table, Locking::Bucket, Locking::Entry].into_iter().for_each(|locking| _ = fill(locking));
+        debug::record_lock_stats(false);
+        print_report(debug::lock_stats());
     });
 }

@@ -50,6 +50,11 @@ pub fn fixed(name: &str, right: bool, outcome: impl Display) {
     }
 }
 
+/// Prints one of setpark's own reports, under the row or heading that it belongs to.
+pub fn print_report(report: impl Display) {
+    report.to_string().lines().for_each(|line| println!("         {line}"));
+}
+
 /// Says so if the speeds to come are those of unoptimised code.
 pub fn warn_of_debug_build() {
     if cfg!(debug_assertions) {

@@ -46,7 +46,9 @@ fn lost_wakeup() {
 
 #[test]
 fn hash_table() {
-    run("hash_table", 1, 3);
+    let source = include_str!("../../examples/hash_table.rs");
+    let line = 1 + source.lines().position(|line| line.contains("self.lock.lock()")).unwrap();
+    assert_shows(&run("hash_table", 1, 3), &[&format!("hash_table.rs:{line}")]);
 }
 
 #[test]
@@ -57,6 +59,13 @@ fn queues() {
 #[test]
 fn counters() {
     run("counters", 1, 8);
+}
+
+#[test]
+fn bank() {
+    let output = run("bank", 3, 1);
+    assert!(!output.contains("lucky"), "{output}");
+    assert_shows(&output, &["deadlock:", "a-to-b", "b-to-a", "0 transfers in 2000 tries", "lock order:"]);
 }
 
 #[test]
