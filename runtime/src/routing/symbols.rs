@@ -1,6 +1,7 @@
 //! The libc functions that we stand in for.
 
 use super::futex::{Futexes, Outcome};
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::{arch, clock::Moment, glibc::symbol_after_ours, host::Host, local::local, sys};
 use crate::sched::{self, launch, wait::Wait};
@@ -94,6 +95,7 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
             };
             let plain = address != 0 && address.is_multiple_of(4) && (!absolute || bits as u32 == u32::MAX);
             if let Some(deadline) = deadline.filter(|_| plain && may_park()) {
+                let _waiting = sched::waiting_unplaced(Reason::Futex, address);
                 // SAFETY: the word is aligned, and the caller keeps it alive while it waits.
                 return match FUTEXES.wait(unsafe { AtomicU32::from_ptr(address as *mut u32) }, value as u32, deadline) {
                     Outcome::Woken => 0,
@@ -172,6 +174,7 @@ unsafe extern "C-unwind" fn clock_nanosleep(
         if let Some(start) = start.filter(|_| may_park_for_certain())
             && let Some(time) = time.as_ref().and_then(duration)
         {
+            let _waiting = sched::waiting_unplaced(Reason::Sleep, 0);
             sched::block(&mut Masked::new(), &Wait::new(), start.plus(time));
             return 0;
         }
