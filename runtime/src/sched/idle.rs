@@ -165,8 +165,9 @@ impl Idlers {
         // Counted before the bed is filled, so that a waker never takes away a count that is not there.
         let counts = self.add(Counts::of(state).wrapping_sub(Counts::SEARCHER));
         bed.swap(state, AcqRel);
-        // A napper takes its own last look before it sleeps, and that will do for this CPU too.
-        if counts.napping() || !has_work() {
+        // A napper takes its own last look before it sleeps, and that will do for this CPU too. But it must still be
+        // napping now that the bed is filled: one that got up meanwhile may have tried to wake us, and found nobody.
+        if state == NAPPING || (counts.napping() && self.add(0).napping()) || !has_work() {
             let deadline = deadline().min(nap_until.unwrap_or(Moment::NEVER));
             self.sleep(bed, state, deadline);
         }
