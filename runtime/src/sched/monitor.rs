@@ -11,7 +11,6 @@
 //!
 //! Rejected: signalling the worker when a timer is due. It may be just entering `poll`, and would see `EINTR`.
 
-use super::calls::ready;
 use super::idle::Urgency;
 use super::run_queue::{LaneSet, Placement};
 use super::scheduler::{Cpu, Scheduler, Settings};
@@ -115,7 +114,8 @@ impl Monitor {
         if self.scheduler.poll_is_overdue(UNPOLLED_LIMIT) {
             let mut woken = self.scheduler.catch_up(masked);
             while let Some(thread) = woken.pop_front() {
-                ready(masked, thread, Placement::Prompt);
+                let cpu = Cpu::of(thread.record()).unwrap_or(&self.scheduler.cpus[0]);
+                cpu.enqueue(masked, thread, Placement::Prompt, Urgency::High);
             }
             // A CPU that went to sleep while another had the watch can have it now.
             self.scheduler.idlers.notify(0, Urgency::High);

@@ -2,6 +2,7 @@
 
 use super::epoll;
 use super::slot::{Direction, Edges, Entry, Slot};
+use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, local::local};
 use crate::sched::{self, Placement, record::Threads, scheduler::Scheduler, wait::Wait};
@@ -40,6 +41,7 @@ impl Source {
     /// Sleeps until the descriptor may have become ready since `seen` was read, or until `deadline`. It may return
     /// early. An OS thread or a masked one blocks in the kernel.
     pub fn wait(&self, direction: Direction, seen: Edges, deadline: Moment) {
+        let _waiting = sched::waiting_unplaced(Reason::Socket, self.fd as usize);
         let Some(scheduler) = sched::current_scheduler().filter(|_| !interrupt::is_disabled()) else {
             let events = if direction == Direction::Read { libc::POLLIN } else { libc::POLLOUT };
             return epoll::poll_until(&mut [libc::pollfd { fd: self.fd, events, revents: 0 }], deadline);

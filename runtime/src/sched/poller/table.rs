@@ -4,6 +4,7 @@ use super::epoll::BATCH;
 use super::slot::{Entry, Slot};
 use crate::interrupt::Masked;
 use crate::machine::clock::Moment;
+use crate::sched::events::{self, Cause};
 use crate::sched::{record::Threads, scheduler::Scheduler};
 use std::os::fd::RawFd;
 use std::sync::OnceLock;
@@ -120,6 +121,7 @@ impl Scheduler {
                 break;
             }
         }
+        events::note_wakes(masked, &woken, Cause::Poller);
         woken
     }
 }
