@@ -3,6 +3,8 @@
 //! It switches on `cfg(loom)` alone: `cfg(test)` is off here while another crate's tests are built.
 
 #[cfg(loom)]
+pub mod atomic;
+#[cfg(loom)]
 mod modelled;
 #[cfg(not(loom))]
 mod native;

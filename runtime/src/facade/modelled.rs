@@ -1,11 +1,11 @@
 //! The facade under loom, with a model of the kernel's futex.
 
-use crate::machine::clock::Moment;
-use atomic::{AtomicU32, Ordering::Relaxed};
+use super::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::machine::{clock::Moment, local::local};
 use std::cell::RefCell;
 
 pub use loom::cell::{Cell, UnsafeCell};
-pub use loom::{hint::spin_loop, sync::atomic};
+pub use loom::hint::spin_loop;
 
 std::thread_local! {
     /// Sleepers by address. loom runs a whole model on one OS thread, and must not take this list for synchronisation.
@@ -46,7 +46,9 @@ impl Backoff {
         futex_wait(word, value, Moment::NEVER);
     }
 
+    /// Called as a guard lock is released.
     pub(crate) fn changed(word: &AtomicU32) {
+        assert!(local().mask.load(Relaxed) != 0, "a guard lock was held without the mask");
         futex_wake(word);
     }
 }

@@ -1,0 +1,68 @@
+//! A routed futex wait against a wake.
+
+use super::{check, spawn_green};
+use crate::facade::atomic::AtomicU32;
+use crate::facade::atomic::Ordering::Relaxed;
+use crate::machine::clock::Moment;
+use crate::routing::futex::{Futexes, Outcome};
+use crate::wait_queue::WaitQueue;
+use loom::thread::JoinHandle;
+use std::{ptr, rc::Rc};
+
+const SOON: Moment = Moment(1);
+
+/// Two words that share a bucket.
+struct Words {
+    futexes: Futexes<1>,
+    words: [AtomicU32; 2],
+}
+
+impl Words {
+    fn new() -> Rc<Self> {
+        Rc::new(Self { futexes: Futexes([WaitQueue::new(())]), words: Default::default() })
+    }
+
+    fn waiter(self: &Rc<Self>, word: usize, deadline: Moment) -> JoinHandle<Outcome> {
+        let this = self.clone();
+        spawn_green(move || this.futexes.wait(&this.words[word], 0, deadline))
+    }
+
+    /// Changes a word, as weakly as a caller may, and wakes one waiter.
+    fn release(&self, word: usize) -> usize {
+        self.words[word].store(1, Relaxed);
+        self.futexes.wake(ptr::from_ref(&self.words[word]).addr(), 1)
+    }
+}
+
+#[test]
+fn a_waiter_sees_the_change_or_the_waker_sees_the_waiter() {
+    check(4, || {
+        let words = Words::new();
+        let waiter = words.waiter(0, Moment::NEVER);
+        let woken = words.release(0);
+        assert_eq!(waiter.join().unwrap(), if woken == 1 { Outcome::Woken } else { Outcome::Changed });
+    });
+}
+
+#[test]
+fn a_wake_counts_exactly_the_waiters_that_report_it() {
+    check(2, || {
+        let words = Words::new();
+        let waiters = [words.waiter(0, SOON), words.waiter(0, SOON)];
+        let woken = words.release(0);
+        let outcomes = waiters.map(|waiter| waiter.join().unwrap());
+        assert_eq!(outcomes.iter().filter(|&outcome| *outcome == Outcome::Woken).count(), woken);
+    });
+}
+
+#[test]
+fn a_wake_is_not_spent_on_another_word_of_the_bucket() {
+    check(2, || {
+        let words = Words::new();
+        let waiters = [words.waiter(1, Moment::NEVER), words.waiter(0, Moment::NEVER)];
+        for (word, waiter) in waiters.into_iter().rev().enumerate() {
+            let woken = words.release(word);
+            assert_eq!(waiter.join().unwrap() == Outcome::Woken, woken == 1);
+        }
+    });
+}
