@@ -3,7 +3,8 @@
 use crate::actor::{Actor, Step};
 use crate::dice::Dice;
 use crate::{alarms, blocking, channels, locks, priorities, sockets, threads, waits};
-use setpark::{Clock, Runtime};
+use setpark::{Clock, Runtime, debug};
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -35,6 +36,8 @@ pub struct Program {
     os_eighths: usize,
     /// Whether threads start with random priorities.
     mixed_priorities: bool,
+    /// Whether a thread takes a dump every millisecond, with lock statistics on.
+    observed: bool,
     dice: Dice,
 }
 
@@ -60,6 +63,7 @@ impl Program {
             kinds: (0..dice.few(1..=12)).map(|_| dice.pick(&all)).collect(),
             os_eighths: dice.pick(&[0, 0, 1, 4]),
             mixed_priorities: dice.one_in(4),
+            observed: dice.one_in(5),
             dice,
         }
     }
@@ -77,7 +81,14 @@ impl Program {
         };
         let mut first = Actor { world, dice: Dice(self.dice.word()) };
         let (running, ended) = mpsc::channel::<()>();
+        let (observing, observed) = mpsc::channel::<()>();
+        debug::record_lock_stats(self.observed);
         thread::scope(|scope| {
+            match (self.observed, self.dice.one_in(2)) {
+                (true, true) => _ = scope.spawn(|| world.runtime.run(|| observe(observed))),
+                (true, false) => _ = scope.spawn(|| observe(observed)),
+                (false, _) => {}
+            }
             scope.spawn(|| watch(world, ended));
             world.runtime.run(|| {
                 first.together(self.actors, |_, actor| {
@@ -87,6 +98,7 @@ impl Program {
                     }
                 })
             });
+            drop(observing);
             world.locks.audit();
             // A joined thread has been counted out, and a scope's thread is about to be.
             while world.runtime.metrics().threads != 0 {
@@ -94,6 +106,16 @@ impl Program {
             }
             drop(running);
         });
+    }
+}
+
+/// Takes dumps until `ended` closes.
+fn observe(ended: mpsc::Receiver<()>) {
+    let me = setpark::thread::current().id();
+    while ended.recv_timeout(Duration::from_millis(1)) == Err(RecvTimeoutError::Timeout) {
+        let dump = debug::dump();
+        let ids: HashSet<_> = dump.threads().iter().map(|thread| thread.id).collect();
+        assert!(ids.contains(&me) && ids.len() == dump.threads().len(), "a thread is missing or doubled:\n{dump}");
     }
 }
 
@@ -106,6 +128,10 @@ fn watch(world: &World, ended: mpsc::Receiver<()>) {
             (seen, since) = (progress, Instant::now());
         } else if since.elapsed() > STALL {
             eprintln!("hung: no progress for {STALL:?}; {:?}", world.runtime.metrics());
+            // In another thread, as a dump may hang on the same fault.
+            let (printing, printed) = mpsc::channel::<()>();
+            thread::spawn(move || (eprintln!("{}", debug::dump()), drop(printing)));
+            let _ = printed.recv_timeout(STALL);
             process::abort();
         }
     }
@@ -119,6 +145,9 @@ impl fmt::Display for Program {
         write!(f, "{cpus} CPUs, {tick}, {os_eighths}/8 OS threads, ")?;
         if self.mixed_priorities {
             write!(f, "mixed priorities, ")?;
+        }
+        if self.observed {
+            write!(f, "dumps, ")?;
         }
         write!(f, "{actors} actors, {steps_each} steps of {kinds:?}")
     }
