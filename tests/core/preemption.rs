@@ -141,6 +141,14 @@ fn a_long_slice_is_not_cut_short() {
     }
 }
 
+/// A tick can cost more than this slice, and must not eat all of the next.
+#[test]
+fn work_goes_on_under_the_shortest_slice() {
+    with_runtime(lone_cpu().time_slice(Duration::from_micros(10)), |runtime| {
+        assert_eq!(runtime.run(|| (0..200_000u64).map(std::hint::black_box).sum::<u64>()), 19_999_900_000);
+    });
+}
+
 #[test]
 fn threads_run_on_every_cpu_at_once() {
     for cpus in cpu_counts() {
