@@ -5,7 +5,7 @@ import math
 from plan import BASIC, PROGRAMS
 from results import Results
 
-WIDTH, LEFT, RIGHT, TOP, ROW = 820, 120, 790, 92, 24
+WIDTH, LEFT, RIGHT, TOP, ROW = 820, 120, 790, 92, 30
 # A colour and a shape for each peer, so that they differ without colour too.
 MARKS = {
     "std": ("#555555", "M-4.5-4.5h9v9h-9z"),
@@ -54,5 +54,6 @@ def draw(results: Results) -> str:
     for index, (metric, row) in enumerate(rows.items()):
         y = TOP + ROW * index + ROW // 2
         parts += [text(metric, LEFT - 10, y + 4, "end"), f'<path d="M{LEFT} {y}H{RIGHT}" stroke="#0001"/>']
-        parts += [mark(peer, x(power), y) for peer, power in row.items()]
+        # Each peer has its own height, so that equal figures do not hide each other.
+        parts += [mark(peer, x(power), y + 4 * list(MARKS).index(peer) - 6) for peer, power in row.items()]
     return "\n".join([*parts, "</svg>\n"])
