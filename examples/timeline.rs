@@ -1,4 +1,4 @@
-//! Records a few milliseconds of a producer, a consumer and a thread that never waits, and draws them.
+//! Records a few milliseconds of a producer, a consumer and two threads that never wait, and draws them.
 //!
 //! `cargo run --release --example timeline > timeline.svg`
 
@@ -8,11 +8,12 @@ use setpark::{Clock, Runtime, debug::Timeline, thread};
 use std::time::{Duration, Instant};
 use std::{collections::VecDeque, error::Error, fmt, fs};
 
-const ITEMS: usize = 6;
+const ITEMS: usize = 5;
 const CAPACITY: usize = 2;
 
 /// The threads that are drawn, in colours that carry white text and stand out from both white and black.
-const THREADS: [(&str, &str); 3] = [("producer", "#1f6feb"), ("consumer", "#1a8748"), ("hog", "#9a5fd6")];
+const THREADS: [(&str, &str); 4] =
+    [("producer", "#1f6feb"), ("consumer", "#1a8748"), ("hog 1", "#9a5fd6"), ("hog 2", "#b3700c")];
 const INK: &str = "#7d8590";
 const RED: &str = "#e5484d";
 /// Pixels.
@@ -48,10 +49,10 @@ fn workload() {
         for _ in 0..ITEMS {
             changed.wait_while(buffer.lock().unwrap(), |items| items.is_empty()).unwrap().pop_front();
             changed.notify_one();
-            compute(600);
+            compute(450);
         }
     };
-    let bodies: [&(dyn Fn() + Sync); 3] = [&produce, &consume, &|| compute(3600)];
+    let bodies: [&(dyn Fn() + Sync); 4] = [&produce, &consume, &|| compute(2600), &|| compute(2600)];
     thread::scope(|scope| {
         for ((name, _), body) in THREADS.into_iter().zip(bodies) {
             thread::Builder::new().name(name.into()).spawn_scoped(scope, body).unwrap();
@@ -111,7 +112,7 @@ impl fmt::Display for Picture {
 
         let size = format!(r#"viewBox="0 0 {WIDTH} 166" width="{WIDTH}" height="166""#);
         writeln!(f, r#"<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13">"#)?;
-        writeln!(f, "<title>Three green threads on two CPUs</title>")?;
+        writeln!(f, "<title>Four green threads on two CPUs</title>")?;
         write!(f, r#"<marker id="head" markerWidth="5" markerHeight="5" refX="4" refY="2.5" orient="auto">"#)?;
         writeln!(f, r#"<path d="M0 0l5 2.5l-5 2.5z" fill="{INK}"/></marker>"#)?;
         for cpu in [0.0, 1.0] {

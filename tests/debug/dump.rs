@@ -1,6 +1,6 @@
 //! Thread dumps.
 
-use crate::support::{MS, SHORT_TICK, everywhere, on_cpus, with_runtime, within_deadline};
+use crate::support::{MS, SHORT_TICK, everywhere, example, on_cpus, success_of, text, with_runtime, within_deadline};
 use crate::{AWKWARD, assert_has, at, await_state, await_thread, isolated, line_of, named, number};
 use setpark::debug::{self, Reason, State};
 use setpark::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -100,6 +100,21 @@ fn each_kind_of_wait_is_named() {
             changed.notify_all();
             assert_eq!(join.holder, Some(parked.id()));
         });
+    });
+}
+
+#[test]
+#[cfg(feature = "routing")]
+fn waits_in_std_are_named() {
+    on_cpus(1, || {
+        let (sender, receiver) = std::sync::mpsc::channel::<()>();
+        let reader = thread::spawn(move || receiver.recv());
+        let sleeper = thread::spawn(|| std::thread::sleep(std::time::Duration::from_secs(1000)));
+        for (id, reason) in [(reader.thread().id(), Reason::Futex), (sleeper.thread().id(), Reason::Sleep)] {
+            let wait = await_state(id, State::Parked).waits_for.unwrap();
+            assert_eq!((wait.reason, wait.place), (reason, None));
+        }
+        drop(sender);
     });
 }
 
@@ -246,4 +261,12 @@ fn a_dump_of_busy_threads_never_mixes_two_stops_or_two_threads() {
             });
         });
     });
+}
+
+#[test]
+fn the_stuck_example_shows_the_chain_of_waits() {
+    let dump = text(&success_of(&mut example("stuck")).stdout);
+    ["1000 threads parked", "held by thread", "\"loader\" waits to receive"]
+        .iter()
+        .for_each(|part| assert_has(&dump, part));
 }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use setpark::debug::{self, State, Timeline};
 use setpark::sync::{Mutex, Semaphore};
 use setpark::{Builder, Clock, Runtime, thread};
-use std::{collections::HashMap, fs, io, ops::RangeInclusive, path::Path};
+use std::{collections::HashMap, fs, io, ops::RangeInclusive, os::fd::AsRawFd, path::Path};
 
 pub struct Trace(Vec<Value>);
 
@@ -132,6 +132,23 @@ fn a_spare_gets_a_track_beside_its_stuck_worker() {
             io::read_to_string(reader).unwrap();
         });
         assert!(trace.track_names().contains(&"CPU 0, spare 1"), "{:?}", trace.track_names());
+    });
+}
+
+#[test]
+fn a_socket_is_named_in_the_dump_and_wakes_its_reader_in_the_trace() {
+    isolated(|| {
+        let trace = Trace::of(Runtime::builder().cpus(1), |_| {
+            let (mut near, far) = setpark::net::UnixStream::pair().unwrap();
+            let line = format!("waits for the socket with descriptor {}\n", near.as_raw_fd());
+            let reader = named("reader").spawn(move || io::read_to_string(&mut near).unwrap()).unwrap();
+            await_state(reader.thread().id(), State::Parked);
+            assert_has(&debug::dump().to_string(), &line);
+            drop(far);
+            reader.join().unwrap();
+        });
+        assert!(trace.runs().any(|run| run["args"]["ended"] == "parked: socket"));
+        assert!(trace.arrows().contains(&["wake", "socket", "reader"]));
     });
 }
 

@@ -58,7 +58,6 @@ pub enum What {
 pub enum Cause {
     Thread(u64),
     Timer,
-    #[allow(dead_code)]
     Poller,
     /// An OS thread that has no record.
     Outside,

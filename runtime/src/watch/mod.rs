@@ -138,7 +138,8 @@ impl Label {
         let number = if checking { self.number() } else { self.number.load(Relaxed) };
         let wanted = Held { label: self, made_at: self.made_at(), number, taken_at, timed: None };
         let prepared = with_holdings(|locks| {
-            if checking && deadline == Moment::NEVER {
+            // A masked thread panics rather than wait, and must not wait for a preempted holder of the graph either.
+            if checking && deadline == Moment::NEVER && !crate::interrupt::is_disabled() {
                 order::check(locks, &wanted);
             }
             locks.reserve(1);
