@@ -106,6 +106,8 @@ fn install_hooks(platform: &Platform) {
         // ORDERING: Relaxed, as there is no other thread yet.
         FORKED.store(true, Relaxed);
         crate::routing::disable();
+        // SAFETY: this is the child, and the runtime never forks under a guard.
+        unsafe { sched::registry::reset_after_fork() };
         let masked = Masked::new();
         masked.local().host.set(ptr::null());
         masked.local().stack.set(ptr::null());

@@ -72,3 +72,31 @@ fn exit_flushes_and_abort_kills_while_other_threads_run() {
         assert_eq!(output_of(child.env("END", "abort")).status.signal(), Some(libc::SIGABRT));
     }
 }
+
+#[test]
+fn the_child_of_a_fork_can_spawn_though_its_parent_was_spawning() {
+    success_of(&mut child_test(|| {
+        let started = std::sync::Arc::new(std::sync::Barrier::new(2));
+        let theirs = started.clone();
+        // From an OS thread, each spawn takes the guard of the free records.
+        std::thread::spawn(move || {
+            thread::spawn(|| ());
+            theirs.wait();
+            loop {
+                (0..100).for_each(|_| _ = thread::spawn(|| ()));
+                thread::spawn(|| ()).join().unwrap();
+            }
+        });
+        started.wait();
+        // SAFETY: each child ends without returning.
+        (0..200).for_each(|_| unsafe {
+            let (child, mut status) = (libc::fork(), 0);
+            if child == 0 {
+                libc::alarm(DEADLINE.as_secs() as u32 / 2);
+                libc::_exit(thread::spawn(|| 42).join().unwrap_or(1));
+            }
+            assert_eq!(libc::waitpid(child, &mut status, 0), child);
+            assert_eq!(process::ExitStatus::from_raw(status).code(), Some(42));
+        });
+    }));
+}

@@ -37,6 +37,15 @@ pub fn find(owner: Owner) -> Option<&'static Record> {
     get(owner.index()).filter(|record| record.owner() == owner)
 }
 
+/// Forgets the free records, whose guard may have been held at the `fork` by a thread that is gone.
+///
+/// # Safety
+/// The caller is the only thread of a new child, and does not hold the guard.
+pub unsafe fn reset_after_fork() {
+    // SAFETY: all of a `Guarded` is in cells, and nobody else is left to use it.
+    unsafe { (&raw const FREE).cast_mut().write(Guarded::new(Threads::new())) };
+}
+
 /// Adds a record to the table. The caller holds the guard of `FREE`.
 fn make() -> io::Result<Unlisted> {
     let index = MADE.load(Relaxed);
