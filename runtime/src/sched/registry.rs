@@ -3,7 +3,7 @@
 //! The table is mapped directly, so an OS thread can get a record while inside the program's allocator.
 
 use super::record::{Owner, Record, Threads, Unlisted};
-use crate::{guarded::Guarded, interrupt::Masked, machine::sanitizer::Hidden, machine::sys};
+use crate::{guarded::Guarded, interrupt::Masked, machine::sanitizer, machine::sys};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 use std::{io, ops::Range, ptr};
@@ -105,6 +105,10 @@ impl RecordCache {
         record.activity.reset();
         record.exit.reset();
         record.token.reset();
+        if sanitizer::hides_scheduler() {
+            // Or ThreadSanitizer would put the new thread after the last one that waited here.
+            record.queued.reset();
+        }
         record.references.store(references, Release);
         Ok(thread)
     }
@@ -162,7 +166,7 @@ impl Record {
     /// The caller has a reference, and stops using it.
     #[inline]
     pub(super) unsafe fn unretain(&'static self) -> Option<Unlisted> {
-        let _hidden = Hidden::new();
+        let _hidden = sanitizer::Hidden::new();
         // ORDERING: AcqRel puts every holder's use of the record before its reuse.
         // SAFETY: a live thread holds a reference, so with none left the record is in no list.
         (self.references.fetch_sub(1, AcqRel) == 1).then(|| unsafe { Unlisted::new(self) })
@@ -174,11 +178,13 @@ impl Record {
     /// Nobody has borrowed the old name.
     #[inline]
     pub unsafe fn set_name(&self, name: Option<String>) {
-        if name.is_some() || !self.name.load(Relaxed).is_null() {
+        // ORDERING: Relaxed, as the old name came to the caller with the record.
+        let old = self.name.load(Relaxed);
+        if name.is_some() || !old.is_null() {
             // ORDERING: Release pairs with the Acquire in `name`.
-            let old = self.name.swap(name.map_or(ptr::null_mut(), |name| Box::into_raw(Box::new(name))), AcqRel);
+            self.name.store(name.map_or(ptr::null_mut(), |name| Box::into_raw(Box::new(name))), Release);
             if !old.is_null() {
-                let _hidden = Hidden::new();
+                let _hidden = sanitizer::Hidden::new();
                 // SAFETY: it came from a box, and the caller vouches that it is unused.
                 drop(unsafe { Box::from_raw(old) });
             }

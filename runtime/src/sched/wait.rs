@@ -83,8 +83,9 @@ impl Wait {
     /// Arms an ended wait for a new round, which earlier rounds' wakers cannot end. `None` once the rounds run out.
     pub fn next_round(&self) -> Option<Round> {
         // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes the round with the `Round`.
+        // The Release is as in `reset`.
         let round = (self.word.load(Relaxed) | STATE).checked_add(1)?;
-        self.word.store(round | ARMED, Relaxed);
+        self.word.store(round | ARMED, Release);
         Some(Round(round))
     }
 
