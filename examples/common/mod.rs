@@ -157,6 +157,6 @@ pub fn add_one(count: &AtomicU64) {
 /// Computes for some microseconds, without ever waiting or yielding.
 pub fn compute() {
     (0..50).for_each(|_| dawdle());
-    // Only for ThreadSanitizer, under which a tick is taken at an unmask and nowhere else.
+    // Only for ThreadSanitizer, under which a tick waits for an atomic operation, such as this.
     drop(interrupt::disable());
 }
