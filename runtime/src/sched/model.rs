@@ -60,14 +60,10 @@ pub fn check(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(preemptions);
     model.max_branches = model.max_branches.max(LONGEST_RUN);
-    let runs = std::sync::Arc::new(std::sync::Mutex::new(0u64));
-    let counted = runs.clone();
     model.check(move || {
-        *counted.lock().unwrap() += 1;
         begin_run();
         body();
     });
-    println!("{} runs", runs.lock().unwrap());
 }
 
 /// As `check`, twice: a thread that is woken from a timed wait first has time to spare, and then has none.
