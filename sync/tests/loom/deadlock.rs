@@ -3,8 +3,8 @@
 use crate::mutex::{add, add_or_give_up, contested};
 use crate::{green, join_all};
 use loom::thread;
-use setpark_runtime::internal::model::{check, check_timed, spawn_green};
-use setpark_sync::Mutex;
+use setpark_runtime::internal::model::{check, check_timed, spawn_green, staged};
+use setpark_sync::{Mutex, Semaphore};
 use std::panic::{self, AssertUnwindSafe, catch_unwind};
 use std::{any::Any, rc::Rc, sync::Once};
 
@@ -83,6 +83,35 @@ fn a_chain_whose_far_end_moves_on_closes_no_cycle() {
         add(&locks[0]);
         drop(guard);
         join_all([far, near]);
+    });
+}
+
+/// The walk passes a waiter, which then gets its lock and ends. A thread that wants ours takes that lock afterwards.
+#[test]
+fn a_chain_whose_near_end_moves_on_closes_no_cycle() {
+    check(2, || {
+        let shared = Rc::new((locks::<3>(), Semaphore::new(0), Semaphore::new(0)));
+        let (locks, go, _) = &*shared;
+        let (guard, threads) = staged(|| {
+            let far = green(&shared, |(locks, go, near_has_ended)| {
+                let first_hold = locks[1].lock().unwrap();
+                go.wait();
+                drop(first_hold);
+                near_has_ended.wait();
+                let _second_hold = locks[1].lock().unwrap();
+                add(&locks[2]);
+            });
+            let near = green(&shared, |(locks, _, has_ended)| {
+                locks[0].lock().map(|_outer| add(&locks[1])).unwrap();
+                has_ended.post();
+            });
+            thread::yield_now();
+            (locks[2].lock().unwrap(), [far, near])
+        });
+        go.post();
+        add(&locks[0]);
+        drop(guard);
+        join_all(threads);
     });
 }
 

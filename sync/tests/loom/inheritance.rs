@@ -1,7 +1,7 @@
 //! Priority inheritance: a loan is made, travels, follows a change of priority, and is always waived.
 
 use crate::mutex::{add, add_or_give_up, contested};
-use crate::{join_all, with};
+use crate::{green, join_all, with};
 use loom::thread;
 use setpark_runtime::internal::model::{Identity, check, check_timed};
 use setpark_sync::Mutex;
@@ -79,12 +79,12 @@ fn the_loan_follows_a_change_of_priority_that_races_with_the_wait() {
     });
 }
 
+/// The waiter queued before the first use of priorities, and so made no loan.
 #[test]
-fn an_owner_that_lowers_itself_first_inherits_from_an_earlier_waiter() {
+fn an_owner_that_lowers_itself_inherits_from_an_earlier_waiter() {
     check(3, || {
         let mutex = Rc::new(Mutex::new(0));
-        let guard = mutex.lock().unwrap();
-        let waiter = Identity::unused().spawn(with(&mutex, add));
+        let (guard, waiter) = contested(&mutex, false, || green(&mutex, add));
         Identity::current().set_base_level(LOW);
         await_level(NORMAL);
         drop(guard);

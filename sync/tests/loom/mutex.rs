@@ -102,3 +102,18 @@ fn a_waiter_that_gives_up_strands_nobody_behind_it() {
         });
     }
 }
+
+/// The waiter leaves `WAKE` set, so the unlock goes to the queue and finds nobody there.
+#[test]
+fn an_unlock_after_the_last_waiter_has_gone_carries_the_holders_writes() {
+    check(3, || {
+        let mutex = Rc::new(Mutex::new(0));
+        let try_twice = |mutex: &Mutex<u32>| add_or_give_up(mutex) || mutex.try_lock().map(|mut n| *n += 1).is_ok();
+        let (mut guard, impatient) = contested(&mutex, false, || green(&mutex, try_twice));
+        thread::yield_now();
+        *guard += 1;
+        drop(guard);
+        let got_it = impatient.join().unwrap();
+        assert_eq!(*mutex.try_lock().unwrap(), 1 + u32::from(got_it));
+    });
+}

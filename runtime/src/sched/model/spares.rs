@@ -32,7 +32,7 @@ impl Crew {
 
 #[test]
 fn the_last_spare_stays_and_no_order_goes_to_one_that_is_leaving() {
-    check(2, || {
+    check(4, || {
         let (crew, masked) = (Crew::new(), Masked::new());
         let spares = [crew.spare(0), crew.spare(1)];
         assert!(crew.spares.dispatch(&masked, |_| Some(Order::Errand(7))), "both spares have retired");
