@@ -3,7 +3,7 @@
 use crate::support::*;
 use crate::tools::*;
 use setpark::sync::SpinLock;
-use setpark::{Clock, interrupt, thread};
+use setpark::{Clock, Runtime, interrupt, thread};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -21,19 +21,20 @@ fn outlast_a_slice() {
     }
 }
 
-/// Runs `f` beside a rival on a lone CPU, on each tick. `f` can ask how many turns the rival has had.
-fn beside_a_rival(f: impl Fn(&dyn Fn() -> usize) + Sync) {
+/// Runs `f` beside a rival on a lone CPU, on each tick. `f` can ask for a count that rises with each turn that
+/// the rival gets. It includes the switches, as on a crowded machine a turn can pass before the rival has done a thing.
+fn beside_a_rival(f: impl Fn(&dyn Fn() -> u64) + Sync) {
     for builder in both_ticks(1) {
         let (turns, done) = (AtomicUsize::new(0), AtomicBool::new(false));
-        let contest = || {
+        let contest = |runtime: &Runtime| {
             thread::scope(|scope| {
                 scope.spawn(|| yield_until(|| (turns.fetch_add(1, Relaxed), done.load(Relaxed)).1));
                 let _done = OnDrop(|| done.store(true, Relaxed));
                 yield_until(|| turns.load(Relaxed) > 0);
-                f(&|| turns.load(Relaxed));
+                f(&|| turns.load(Relaxed) as u64 + runtime.metrics().switches);
             })
         };
-        with_runtime(builder.max_spares(0), |runtime| runtime.run(contest));
+        with_runtime(builder.max_spares(0), |runtime| runtime.run(|| contest(runtime)));
     }
 }
 
