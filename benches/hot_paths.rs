@@ -11,6 +11,8 @@ use std::time::Duration;
 
 /// A timeout that is armed and cancelled, but never reached.
 const HOUR: Duration = Duration::from_secs(3600);
+/// Iterations in a sample. divan would settle for one wherever the first has to start a thread on a cold stack.
+const SAMPLE: u32 = 1000;
 
 fn main() {
     Runtime::builder().cpus(1).build().expect("the runtime should start").run(divan::main);
@@ -85,6 +87,7 @@ mod uncontended {
 }
 
 /// To another thread and back: two switches.
+#[divan::bench_group(sample_size = SAMPLE)]
 mod round_trip {
     use super::*;
 
@@ -130,8 +133,8 @@ mod round_trip {
     #[divan::bench]
     fn channel(bencher: Bencher) {
         let ((ping, pinged), (pong, ponged)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
-        let ours = || (ping.send(()).unwrap(), ponged.recv().unwrap()).1;
-        with_partner(bencher, ours, move || pong.send(pinged.recv().unwrap()).unwrap(), || _ = ping.send(()));
+        let ours = || assert_eq!((ping.send(1), ponged.recv()), (Ok(()), Ok(1)));
+        with_partner(bencher, ours, move || pong.send(pinged.recv().unwrap()).unwrap(), || _ = ping.send(0));
     }
 }
 
@@ -139,7 +142,7 @@ mod round_trip {
 mod spawn {
     use super::*;
 
-    #[divan::bench]
+    #[divan::bench(sample_size = SAMPLE)]
     fn and_join() {
         thread::spawn(|| ()).join().unwrap();
     }
