@@ -1,6 +1,6 @@
 //! The scheduler: which thread runs on which CPU.
 //!
-//! A *CPU* is a run queue and a heap of timers. A *worker* is a kernel thread that runs green threads; one worker at
+//! A *CPU* is a run queue and its timers. A *worker* is a kernel thread that runs green threads; one worker at
 //! a time holds each CPU's *seat*. The *monitor* gives the seat of a stuck worker to a *spare*, and the *keeper* makes
 //! spares and returns idle stacks to the kernel.
 //!

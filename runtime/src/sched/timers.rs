@@ -1,9 +1,13 @@
-//! A CPU's timers: a pairing heap of the threads that wait with a deadline.
+//! A CPU's timers: the threads that wait with a deadline, in a wheel of pairing heaps.
 //!
-//! A thread is in one timed wait at most, so the heap's links live in its record and arming allocates nothing.
+//! A thread is in one timed wait at most, so the links live in its record and arming allocates nothing. Each
+//! millisecond of deadlines goes to the next heap round the wheel, and a small tree knows which heap is due first.
 //!
-//! Invariant: a timer touches its wait only under the heap's guard, and a woken thread takes that guard to cancel.
+//! Invariant: a timer touches its wait only under the wheel's guard, and a woken thread takes that guard to cancel.
 //! So the wait, which may be on the thread's stack, outlives every use.
+//!
+//! Rejected: one heap. Its first expiry visits every record that has been armed since the last, each a cache miss, and
+//! with 100,000 timers holds the guard for milliseconds.
 
 use super::record::{Record, Threads};
 use super::wait::{Wait, Wakeup};
@@ -12,14 +16,17 @@ use crate::facade::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::guarded::Guarded;
 use crate::interrupt::Masked;
 use crate::machine::clock::Moment;
-use std::ptr;
+use std::{mem, ptr};
 
 /// The most timers that expire under one hold of the guard.
 const BATCH: usize = 256;
 
+/// Heaps in a wheel. With a million timers over a second, the one that is due fits in a core's cache.
+const HEAPS: usize = if cfg!(loom) { 2 } else { 256 };
+
 type Link = Option<&'static Record>;
 
-/// A record's place in a heap, under that heap's guard.
+/// A record's place in a heap, under its wheel's guard.
 pub struct Timer {
     deadline: Cell<Moment>,
     /// Null unless the timer is in a heap.
@@ -38,15 +45,49 @@ impl Timer {
     }
 }
 
+struct Wheel {
+    roots: [Link; HEAPS],
+    /// A binary tree from index 1. Its leaves are the roots' deadlines, and each other node is its earlier child.
+    soonest: [Moment; 2 * HEAPS],
+}
+
+impl Wheel {
+    /// Lends the root of the heap that `deadline` belongs in.
+    fn change<R>(&mut self, deadline: Moment, f: impl FnOnce(&mut Link) -> R) -> R {
+        let heap = Self::heap_for(deadline);
+        let result = f(&mut self.roots[heap]);
+        let (mut node, mut time) =
+            (HEAPS + heap, self.roots[heap].map_or(Moment::NEVER, |root| root.timer.deadline.get()));
+        while node != 0 && mem::replace(&mut self.soonest[node], time) != time {
+            (node, time) = (node / 2, time.min(self.soonest[node ^ 1]));
+        }
+        result
+    }
+
+    fn heap_for(deadline: Moment) -> usize {
+        (deadline.0 >> 20) as usize % HEAPS
+    }
+
+    fn remove(&mut self, thread: &'static Record) -> *const Wait {
+        self.change(thread.timer.deadline.get(), |root| remove(root, thread))
+    }
+
+    /// The thread with the earliest deadline, if that has come.
+    fn due(&self, now: Moment) -> Link {
+        self.roots[Self::heap_for(self.soonest[1])].filter(|_| self.soonest[1] <= now)
+    }
+}
+
 pub struct Timers {
-    root: Guarded<Link>,
-    /// The root's deadline, for a look without the guard. ORDERING: Relaxed, as whoever acts on it takes the guard.
+    wheel: Guarded<Wheel>,
+    /// The earliest deadline, for a look without the guard. ORDERING: Relaxed, as whoever acts on it takes the guard.
     earliest: AtomicU64,
 }
 
 impl Timers {
     pub fn new() -> Self {
-        Self { root: Guarded::new(None), earliest: AtomicU64::new(Moment::NEVER.0) }
+        let wheel = Wheel { roots: [None; HEAPS], soonest: [Moment::NEVER; 2 * HEAPS] };
+        Self { wheel: Guarded::new(wheel), earliest: AtomicU64::new(Moment::NEVER.0) }
     }
 
     /// The earliest deadline, perhaps a little out of date.
@@ -57,13 +98,13 @@ impl Timers {
 
     /// The earliest deadline, read under the guard: whoever arms an earlier one sees all that the caller did before.
     pub fn earliest_for_certain(&self, masked: &Masked) -> Moment {
-        self.root.with(masked, |_| self.earliest())
+        self.wheel.with(masked, |_| self.earliest())
     }
 
-    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Link) -> R) -> R {
-        self.root.with(masked, |root| {
-            let result = f(root);
-            self.earliest.store(root.map_or(Moment::NEVER, |root| root.timer.deadline.get()).0, Relaxed);
+    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Wheel) -> R) -> R {
+        self.wheel.with(masked, |wheel| {
+            let result = f(wheel);
+            self.earliest.store(wheel.soonest[1].0, Relaxed);
             result
         })
     }
@@ -71,21 +112,21 @@ impl Timers {
     /// # Safety
     /// `thread` is the caller and has no timer. It keeps `wait` alive until that times out or it has called `cancel`.
     pub unsafe fn arm(&self, masked: &Masked, thread: &'static Record, wait: &Wait, deadline: Moment) {
-        self.change(masked, |root| {
+        self.change(masked, |wheel| {
             thread.timer.deadline.set(deadline);
             thread.timer.wait.set(wait);
-            *root = meld(*root, Some(thread));
+            wheel.change(deadline, |root| *root = meld(*root, Some(thread)));
         });
     }
 
     /// Removes the caller's timer, if it has not fired.
     ///
     /// # Safety
-    /// The caller's last timer was armed in this heap.
+    /// The caller's last timer was armed in this wheel.
     pub unsafe fn cancel(&self, masked: &Masked, thread: &'static Record) {
-        self.change(masked, |root| {
+        self.change(masked, |wheel| {
             if !thread.timer.wait.get().is_null() {
-                remove(root, thread);
+                wheel.remove(thread);
             }
         });
     }
@@ -93,11 +134,11 @@ impl Timers {
     /// Times out a batch of the waits that are due, and returns the threads to enqueue.
     pub fn expire(&self, masked: &Masked, now: Moment) -> Threads {
         let mut woken = Threads::new();
-        self.change(masked, |root| {
+        self.change(masked, |wheel| {
             for _ in 0..BATCH {
-                let Some(thread) = root.filter(|thread| thread.timer.deadline.get() <= now) else { break };
+                let Some(thread) = wheel.due(now) else { break };
                 // Out of the heap first: a thread that sees its timeout goes on without taking the guard.
-                let wait = remove(root, thread);
+                let wait = wheel.remove(thread);
                 // SAFETY: the wait is alive, by the invariant.
                 if let Some(Wakeup::Enqueue(thread)) = unsafe { Wait::expire(wait) } {
                     woken.push_back(thread);
@@ -176,7 +217,7 @@ mod tests {
         let (mut seed, mut now) = (0x5e79_a12c_u64, 0);
         for _ in 0..20_000 {
             seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-            let (index, delay) = ((seed >> 33) as usize % threads.len(), seed >> 55);
+            let (index, delay) = ((seed >> 33) as usize % threads.len(), (seed >> 55) << 21);
             let thread = threads[index];
             // SAFETY: this test stands in for each thread, and records are leaked.
             unsafe {
@@ -188,7 +229,7 @@ mod tests {
                     deadlines[index] = Some(now + 1 + delay);
                 }
             }
-            now += seed >> 62;
+            now += (seed >> 62) << 21;
             assert!(timers.expire(&masked, Moment(now)).is_empty());
             for (thread, deadline) in threads.iter().zip(&mut deadlines).filter(|(_, deadline)| deadline.is_some()) {
                 let due = deadline.take_if(|deadline| *deadline <= now).is_some();
