@@ -20,9 +20,14 @@ pub enum Outcome {
 pub struct Futexes<const N: usize>(pub [WaitQueue; N]);
 
 impl<const N: usize> Futexes<N> {
-    fn bucket(&self, address: usize) -> &WaitQueue {
+    /// The number of the bucket for `address`.
+    pub fn index(&self, address: usize) -> usize {
         // Fibonacci hashing: words on different stacks share their low bits.
-        &self.0[(address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) % N]
+        (address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) % N
+    }
+
+    fn bucket(&self, address: usize) -> &WaitQueue {
+        &self.0[self.index(address)]
     }
 
     /// Parks the caller if `word` holds `expected`.

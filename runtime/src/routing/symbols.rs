@@ -8,12 +8,18 @@ use crate::sched::{self, launch, wait::Wait};
 use crate::wait_queue::WaitQueue;
 use libc::{c_int, c_long, clockid_t, timespec};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
 use std::{mem::transmute, time::Duration};
 
 /// With a million threads on as many words, a wake passes about 30 others. Only touched pages are resident.
 const BUCKETS: usize = 1 << 15;
 static FUTEXES: Futexes<BUCKETS> = Futexes([const { WaitQueue::new(()) }; BUCKETS]);
+
+/// One wake in this many serves the kernel's waiters first. It is prime, so that words which take turns in a bucket
+/// each get a share.
+const KERNELS_SHARE: u8 = 13;
+/// Each bucket's wakes since the last of those. ORDERING: Relaxed, as a lost count only moves the next.
+static WAKES: [AtomicU8; BUCKETS] = [const { AtomicU8::new(0) }; BUCKETS];
 
 /// Whether a green thread may be waiting in `FUTEXES`.
 static ENABLED: AtomicBool = AtomicBool::new(false);
@@ -107,6 +113,11 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
         libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET if operation == libc::FUTEX_WAKE || bits as u32 != 0 => {
             // The kernel wakes one even if asked for none. Callers such as std's `RwLock` read the sum.
             let most = (value as c_int).max(1) as usize;
+            if is_kernels_turn(address) {
+                // SAFETY: as the caller promised.
+                let result = unsafe { arch::syscall(libc::SYS_futex, arguments) };
+                return sys::check(result).map_or(result, |woken| result + wake(address, most - woken) as c_long);
+            }
             woken = wake(address, most);
             if woken == most {
                 return woken as c_long;
@@ -124,6 +135,14 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
     }
     // SAFETY: as the caller promised.
     unsafe { arch::syscall(libc::SYS_futex, arguments) + woken as c_long }
+}
+
+/// Whether this wake goes first to OS threads and masked ones, which a queue of ours that never empties would starve.
+fn is_kernels_turn(address: usize) -> bool {
+    let count = &WAKES[FUTEXES.index(address)];
+    let wakes = (count.load(Relaxed) + 1) % KERNELS_SHARE;
+    count.store(wakes, Relaxed);
+    wakes == 0
 }
 
 /// Wakes green waiters. Signal-safe, as a futex wake is.
