@@ -51,6 +51,7 @@ pub fn request_chore() {
 struct Watch {
     holder: Option<&'static Status>,
     switches: u64,
+    switched_at: Moment,
     /// The time, and the holder's CPU time, when it was first seen on its present thread and when last seen.
     first: (Moment, Duration),
     last: (Moment, Duration),
@@ -138,14 +139,21 @@ impl Monitor {
         if cpu.fire_timers(masked, now, Placement::Prompt) {
             self.scheduler.idlers.notify(cpu.index, Urgency::High);
         }
-        if self.settings.max_spares == 0 {
-            return false;
-        }
         // ORDERING: Relaxed for the status, all of which is advice.
         let (tid, switches, held) = (holder.tid.load(Relaxed), holder.switches.get(), holder.held.load(Relaxed));
         let same_holder = watch.holder.replace(holder).is_some_and(|last| ptr::eq(last, holder));
         let switched = if same_holder { switches - watch.switches } else { 1 };
         watch.switches = switches;
+        if switched != 0 {
+            watch.switched_at = now;
+        }
+        let stalled = now.since(watch.switched_at) > self.overrun();
+        if cpu.stalled.load(Relaxed) != stalled {
+            cpu.stalled.store(stalled, Relaxed);
+        }
+        if self.settings.max_spares == 0 {
+            return false;
+        }
         if switched > FEW_SWITCHES {
             watch.first.0 = Moment::NEVER;
             return false;

@@ -29,6 +29,9 @@ pub struct Cpu {
     pub queue: RunQueue,
     pub timers: Timers,
     pub seat: Seat,
+    /// Its holder has not switched for longer than ticks allow. Only the monitor writes it.
+    /// ORDERING: Relaxed, as it is advice.
+    pub stalled: AtomicBool,
     pub index: usize,
     scheduler: OnceLock<&'static Scheduler>,
 }
@@ -107,6 +110,7 @@ impl Scheduler {
             queue: RunQueue::new(),
             timers: Timers::new(),
             seat: Seat::new(),
+            stalled: AtomicBool::new(false),
             index,
             scheduler: OnceLock::new(),
         };

@@ -9,7 +9,7 @@ use super::run_queue::{LaneSet, Placement};
 use super::{scheduler::Cpu, worker::Worker};
 use crate::interrupt::Masked;
 use crate::machine::clock::Moment;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::{hint::spin_loop, time::Duration};
 
 /// How long a thread must wait before it is stolen. A move costs about a microsecond in cache misses.
@@ -159,6 +159,10 @@ impl Worker {
 
     /// Evens out the load at the end of a slice: a CPU that computes is never idle, so it would never search.
     pub fn balance(&self, masked: &Masked) {
+        // If no spare relieves a stuck worker, and no CPU is idle, nothing else would ever run these.
+        for victim in self.others().filter(|cpu| cpu.stalled.load(Relaxed) && !cpu.queue.seems_empty()) {
+            self.steal(masked, victim, LaneSet::ALL, LOOT);
+        }
         let queue = &self.cpu.get().queue;
         if queue.seems_empty() {
             return;
