@@ -55,7 +55,7 @@ impl Host {
 
     /// Whether `address` is on the alternate stack, which belongs to the worker and cannot move with a thread.
     #[inline]
-    pub fn on_alternate_stack(&self, address: usize) -> bool {
+    fn on_alternate_stack(&self, address: usize) -> bool {
         address.wrapping_sub(self.alternate_stack) < ALTERNATE_STACK
     }
 

@@ -39,21 +39,16 @@ pub fn disable() {
 }
 
 /// Whether the caller is a green thread that can give up its CPU here.
+///
+/// A signal handler cannot: it may have interrupted malloc, and its signal would stay blocked on the worker. Telling
+/// costs a system call, though a cheaper one than any that we stand in for.
 #[inline]
 fn may_park() -> bool {
     if !local().is_green() || interrupt::is_disabled() {
         return false;
     }
     let masked = Masked::new();
-    Host::of(masked.local()).is_some_and(|host| !host.on_alternate_stack(&raw const masked as usize))
-}
-
-/// As `may_park`, for calls that signal handlers are allowed to make. A handler may have interrupted malloc.
-fn may_park_for_certain() -> bool {
-    may_park() && {
-        let masked = Masked::new();
-        Host::of(masked.local()).is_some_and(|host| !host.caller_in_handler())
-    }
+    Host::of(masked.local()).is_some_and(|host| !host.caller_in_handler())
 }
 
 /// Turns the kernel's form of result into libc's.
@@ -190,7 +185,7 @@ unsafe extern "C-unwind" fn clock_nanosleep(
     };
     // SAFETY: the caller vouches for the pointers, and `LIBC_SLEEP` is the function that this one stands in for.
     unsafe {
-        if let Some(start) = start.filter(|_| may_park_for_certain())
+        if let Some(start) = start.filter(|_| may_park())
             && let Some(time) = time.as_ref().and_then(duration)
         {
             let _waiting = sched::waiting_unplaced(Reason::Sleep, 0);
