@@ -4,5 +4,6 @@
 mod support;
 
 mod handlers;
+mod spawning;
 mod stalls;
 mod waiters;

@@ -124,6 +124,11 @@ impl Builder {
         F: FnOnce() -> T + Send + 'a,
         T: Send + 'a,
     {
+        // Before the job exists, as a panic would leak the closure with it.
+        assert!(
+            self.name.as_ref().is_none_or(|name| !name.contains('\0')),
+            "thread name may not contain interior null bytes"
+        );
         let packet = Packet::new(f, scope.cloned());
         let job = packet.clone().into_job();
         // SAFETY: the closure and result are `Send`, and the caller vouches for what they borrow.
@@ -148,10 +153,6 @@ impl Builder {
         scope: Option<&ScopeState>,
         job: Job,
     ) -> io::Result<(Thread, Option<Box<std::thread::JoinHandle<()>>>)> {
-        assert!(
-            self.name.as_ref().is_none_or(|name| !name.contains('\0')),
-            "thread name may not contain interior null bytes"
-        );
         let class = self.stack_size.map(stacks::class_of).transpose()?;
         let engine = engine.map_or_else(Engine::of_caller, Ok)?;
         let (promise, class) = match engine {
