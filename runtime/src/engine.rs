@@ -1,7 +1,7 @@
 //! What a runtime runs its threads on, how its settings are checked, and the default runtime.
 
 use crate::interrupt::{Masked, preempt};
-use crate::machine::{local::local, overflow, platform::Platform, signal, tick::Clock};
+use crate::machine::{fork, local::local, overflow, platform::Platform, signal, tick::Clock};
 use crate::sched::scheduler::{Scheduler, Settings};
 use crate::sched::{self, launch, stacks};
 use std::cell::Cell;
@@ -105,7 +105,7 @@ fn install_hooks(platform: &Platform) {
     extern "C" fn in_child_of_fork() {
         // ORDERING: Relaxed, as there is no other thread yet.
         FORKED.store(true, Relaxed);
-        crate::routing::disable();
+        fork::forget_workers();
         // SAFETY: this is the child, and the runtime never forks under a guard.
         unsafe { sched::registry::reset_after_fork() };
         let masked = Masked::new();
@@ -117,6 +117,7 @@ fn install_hooks(platform: &Platform) {
     overflow::install(|lend| lend(local().is_green().then(|| unsafe { sched::current().name() }).flatten()));
     platform.glibc.wrap_setxid();
     crate::routing::enable();
+    fork::note_workers();
     // SAFETY: the handler only stores to the caller's own words and to flags.
     unsafe { libc::pthread_atfork(None, None, Some(in_child_of_fork)) };
 }

@@ -18,7 +18,7 @@ use super::{Masked, RUNTIME, alarm};
 use crate::machine::arch::SignalFrame;
 use crate::machine::local::{Local, local};
 use crate::machine::signal::{self, Chain};
-use crate::machine::{host::Host, platform::Platform, sanitizer, stack::Stop, tick};
+use crate::machine::{fork, host::Host, platform::Platform, sanitizer, stack::Stop, tick};
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 use std::{ffi::c_int, mem, sync::Once};
 
@@ -119,7 +119,7 @@ pub fn take_pending_slow() {
     let local = masked.local();
     // If it is false, a tick came since the caller looked, and has preempted the thread already.
     if local.pending.swap(false, Relaxed) {
-        match Host::of(local) {
+        match Host::of(local).filter(|_| fork::has_workers()) {
             Some(host) if host.caller_in_handler() || Platform::get().glibc.caller_holds_loader_lock() => {
                 host.ticker.retry();
             }

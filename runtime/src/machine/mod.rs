@@ -12,6 +12,8 @@ pub mod chunk;
 #[cfg(not(loom))]
 pub mod foreign_code;
 #[cfg(not(loom))]
+pub mod fork;
+#[cfg(not(loom))]
 pub mod glibc;
 #[cfg(not(loom))]
 pub mod host;

@@ -15,9 +15,7 @@ mod stack_bounds;
 mod symbols;
 
 #[cfg(all(feature = "routing", not(loom)))]
-pub use symbols::{disable, enable};
+pub use symbols::enable;
 
 #[cfg(not(feature = "routing"))]
 pub fn enable() {}
-#[cfg(not(feature = "routing"))]
-pub fn disable() {}

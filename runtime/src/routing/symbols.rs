@@ -3,12 +3,12 @@
 use super::futex::{Futexes, Outcome};
 use crate::activity::Reason;
 use crate::interrupt::{self, Masked};
-use crate::machine::{arch, clock::Moment, glibc::symbol_after_ours, host::Host, local::local, sys};
+use crate::machine::{arch, clock::Moment, fork, glibc::symbol_after_ours, host::Host, local::local, sys};
 use crate::sched::{self, launch, wait::Wait};
 use crate::wait_queue::WaitQueue;
 use libc::{c_int, c_long, clockid_t, timespec};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 use std::{mem::transmute, time::Duration};
 
 /// With a million threads on as many words, a wake passes about 30 others. Only touched pages are resident.
@@ -21,8 +21,6 @@ const KERNELS_SHARE: u8 = 13;
 /// Each bucket's wakes since the last of those. ORDERING: Relaxed, as a lost count only moves the next.
 static WAKES: [AtomicU8; BUCKETS] = [const { AtomicU8::new(0) }; BUCKETS];
 
-/// Whether a green thread may be waiting in `FUTEXES`.
-static ENABLED: AtomicBool = AtomicBool::new(false);
 /// libc's `clock_nanosleep`, which unlike the bare call is a point of `pthread_cancel`. Zero until it is looked up.
 static LIBC_SLEEP: AtomicUsize = AtomicUsize::new(0);
 
@@ -30,12 +28,6 @@ static LIBC_SLEEP: AtomicUsize = AtomicUsize::new(0);
 pub fn enable() {
     LIBC_SLEEP.store(symbol_after_ours(c"clock_nanosleep").unwrap_or(0), Relaxed);
     launch::CHORE.get_or_init(|| || FUTEXES.wake_everyone());
-    ENABLED.store(true, SeqCst);
-}
-
-/// For the child of a `fork`, where a bucket's guard may be held by a thread that is gone.
-pub fn disable() {
-    ENABLED.store(false, SeqCst);
 }
 
 /// Whether the caller is a green thread that can give up its CPU here.
@@ -44,7 +36,7 @@ pub fn disable() {
 /// costs a system call, though a cheaper one than any that we stand in for.
 #[inline]
 fn may_park() -> bool {
-    if !local().is_green() || interrupt::is_disabled() {
+    if !local().is_green() || interrupt::is_disabled() || !fork::has_workers() {
         return false;
     }
     let masked = Masked::new();
@@ -72,7 +64,8 @@ fn duration(time: &timespec) -> Option<Duration> {
 unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
     // SAFETY: the caller vouches for the arguments.
     with_errno(unsafe {
-        if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 && ENABLED.load(SeqCst) {
+        // In the child of a `fork`, a bucket's guard may be held by a thread that is gone.
+        if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 && fork::has_workers() {
             private_futex([a, b, c, d, e, f])
         } else {
             arch::syscall(number, [a, b, c, d, e, f])

@@ -10,7 +10,7 @@ use super::wait::{Wait, Wakeup};
 use super::worker::Worker;
 use crate::activity::Phase;
 use crate::interrupt::Masked;
-use crate::machine::{arch, clock::Moment, local::local, stack::Stop, sys};
+use crate::machine::{arch, clock::Moment, fork, local::local, stack::Stop, sys};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{ffi::c_void, io, ptr};
@@ -129,12 +129,18 @@ pub fn current_scheduler() -> Option<&'static Scheduler> {
     local().is_green().then(|| Cpu::of(current()).map(Cpu::scheduler)).flatten()
 }
 
+/// Whether the caller is a green thread, and not the copy of one in the child of a `fork`.
+#[inline(always)]
+fn can_switch(masked: &Masked) -> bool {
+    masked.local().is_green() && fork::has_workers()
+}
+
 /// Sleeps until `wait` ends or `deadline` passes, and says whether it was woken.
 ///
 /// A green thread parks if `masked` is its only mask. Any other caller blocks its kernel thread.
 #[inline]
 pub fn block(masked: &mut Masked, wait: &Wait, deadline: Moment) -> bool {
-    if !masked.local().is_green() || !masked.is_outermost() {
+    if !can_switch(masked) || !masked.is_outermost() {
         return block_in_kernel(masked, wait, deadline);
     }
     if deadline != Moment::NEVER {
@@ -244,7 +250,7 @@ impl Worker {
 #[inline(always)]
 pub fn yield_now() {
     let mut masked = Masked::new();
-    if !masked.local().is_green() {
+    if !can_switch(&masked) {
         sys::yield_core();
     } else if masked.is_outermost() {
         masked.suspend(Stop::Yielded);
