@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, PoisonError};
 use std::{io, ptr};
 
+#[cfg(feature = "routing")]
 pub use monitor::{CHORE, request_chore};
 
 /// Starts a scheduler. On failure no kernel thread is left behind.

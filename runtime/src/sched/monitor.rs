@@ -41,6 +41,7 @@ pub static CHORE: OnceLock<fn()> = OnceLock::new();
 static CHORE_DUE: AtomicBool = AtomicBool::new(false);
 
 /// Has some monitor call `CHORE`. Signal-safe.
+#[cfg(feature = "routing")]
 pub fn request_chore() {
     CHORE_DUE.store(true, SeqCst);
     Scheduler::all().for_each(|scheduler| scheduler.monitor.ring());
