@@ -119,6 +119,12 @@ fn hundreds_of_runtimes_leave_no_kernel_thread_timer_or_memory_behind() {
             // One runtime's stacks are 250 KiB. What stays is what glibc keeps of the most threads that ran at once.
             assert!(after.0 < before.0 + 250 * 25, "from {before:?} to {after:?} KiB and descriptors");
             assert!(after.1 < before.1 + 125, "from {before:?} to {after:?} KiB and descriptors");
+            // Stacks come in mappings of 128 MiB and more, which are larger than any of malloc's.
+            let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+            for line in maps.lines().filter(|line| line.contains("rw-p")) {
+                let mut ends = line.split(['-', ' ']).map(|end| usize::from_str_radix(end, 16).unwrap());
+                assert!(ends.next().unwrap().abs_diff(ends.next().unwrap()) < 128 << 20, "{line}");
+            }
             assert_eq!(std::fs::read_to_string("/proc/self/timers").unwrap_or_default(), "");
         });
     }));

@@ -1,7 +1,7 @@
 //! What each global allocator is put through. Its locks are plain code to the tick, so their holders get preempted.
 
 use crate::support::*;
-use setpark::sync::Mutex;
+use setpark::sync::{Barrier, Mutex};
 use setpark::thread;
 use std::collections::HashMap;
 
@@ -35,4 +35,27 @@ fn short_threads_make_and_destroy_the_allocators_caches() {
             assert!(threads.into_iter().map(|thread| thread.join().unwrap()["49"]).eq(0..100));
         }
     });
+}
+
+/// With `--nocapture` this shows what the allocator's cache adds to a thread.
+#[test]
+fn two_thousand_parked_threads_keep_their_blocks() {
+    const THREADS: usize = 2000;
+    let resident = || {
+        let pages = std::fs::read_to_string("/proc/self/statm").unwrap();
+        4096 * pages.split(' ').nth(1).unwrap().parse::<usize>().unwrap()
+    };
+    let output = success_of(&mut child_test(|| {
+        let (before, all) = (resident(), Barrier::new(THREADS));
+        let hold = |index| {
+            let block = std::hint::black_box(Box::new(index));
+            if all.wait().is_leader() {
+                println!("{} bytes resident for each thread", (resident() - before) / THREADS);
+            }
+            all.wait();
+            assert_eq!(*block, index);
+        };
+        thread::scope(|scope| (0..THREADS).for_each(|index| _ = scope.spawn(move || hold(index))));
+    }));
+    print!("{}", text(&output.stdout));
 }
