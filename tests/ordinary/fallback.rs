@@ -36,7 +36,7 @@ fn on_os_threads(set_up: impl FnOnce(&mut std::process::Command)) -> String {
         let roomy = Runtime::builder().stack_size(16 << 20).build().unwrap();
         assert_eq!(roomy.run(|| thread::spawn(|| recurse::<4096>(1000)).join().unwrap()), 1000);
     });
-    set_up(&mut child);
+    set_up(child.env_remove("SETPARK_THREADS"));
     text(&success_of(&mut child).stderr)
 }
 
@@ -92,6 +92,22 @@ fn threads_run_with_mprotect_guards() {
         });
     });
     success_of(child.env("SETPARK_GUARDS", "mprotect"));
+}
+
+#[test]
+fn threads_run_after_the_program_has_locked_its_memory() {
+    let mut child = child_test(|| {
+        with_runtime(chosen_tick(), |runtime| {
+            // The first chunk is mapped by now, but most of its guards have yet to be made.
+            runtime.run(|| ());
+            // SAFETY: locking changes no contents.
+            if unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) } != 0 {
+                return println!("skipped: ulimit -l is too low");
+            }
+            assert!(!runtime.run(tour));
+        });
+    });
+    TICKS.into_iter().for_each(|tick| _ = success_of(child.env(TICK, tick)));
 }
 
 #[test]
