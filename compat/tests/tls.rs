@@ -19,6 +19,7 @@ fn configurations() -> (Arc<ServerConfig>, Arc<ClientConfig>) {
     let (certificate, key) = (identity.cert.der(), PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into()));
     let mut roots = RootCertStore::empty();
     roots.add(certificate.clone()).unwrap();
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let server = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions().unwrap();
     let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
