@@ -189,8 +189,9 @@ fn bytes_and_a_close_that_come_together_are_read_in_turn() {
 #[test]
 fn an_endless_writer_gets_an_error_when_its_peer_closes() {
     everywhere(|_| {
-        let (mut near, far) = pair();
-        let writer = thread::spawn(move || io::copy(&mut io::repeat(7), &mut near).unwrap_err().kind());
+        let ((mut near, far), bytes) = (pair(), vec![0; 16 << 20]);
+        let writer = thread::spawn(move || (0..).find_map(|_| near.write_all(&bytes).err()).unwrap().kind());
+        far.peek(&mut [0]).unwrap();
         let_others_wait();
         drop(far);
         assert!(matches!(writer.join().unwrap(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe));

@@ -92,7 +92,10 @@ fn a_socket_is_not_confused_with_the_last_that_had_its_number() {
         let mut survivors = Vec::new();
         for round in 0..60 {
             let (near, far) = UnixStream::pair().unwrap();
-            survivors.iter().for_each(|(_, peer): &(_, UnixStream)| (&*peer).write_all(b"stale").unwrap());
+            // Not in every round, or a stale event could stand in for one that was lost.
+            if round % 5 == 0 {
+                survivors.iter().for_each(|(_, peer): &(_, UnixStream)| (&*peer).write_all(b"stale").unwrap());
+            }
             pass_a_byte(&near, &far);
             if round % 3 == 0 {
                 // A clone keeps the file, and so its events, alive under a number that is no longer its own.
@@ -138,6 +141,7 @@ fn dropping_one_adapter_leaves_another_on_the_same_descriptor_working() {
             second.set_read_timeout(Some(crate::MS)).unwrap();
             (&second).read(&mut [0]).unwrap_err();
             drop(second);
+            let_others_wait();
             writer.write_all(b"x").unwrap();
             assert_eq!(waiter.join().unwrap(), 1);
         });
