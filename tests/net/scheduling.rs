@@ -21,7 +21,9 @@ fn round_trip(mut stream: &TcpStream, byte: u8) {
 
 /// A socket wakes one thread of an idle runtime, which then calls `hold`. Another socket and a timer must be served.
 fn serves_others_during(hold: fn(&AtomicBool, &io::PipeReader)) {
-    for builder in cpu_counts().into_iter().flat_map(both_ticks) {
+    // With no spare to replace the held worker, the other CPU has to take over the watch.
+    let no_spares = Runtime::builder().cpus(2).max_spares(0);
+    for builder in cpu_counts().into_iter().flat_map(both_ticks).chain([no_spares]) {
         let ((mut trigger, mut triggered), (client, server)) = (pair(), pair());
         let (done, (pipe, release)) = (AtomicBool::new(false), io::pipe().unwrap());
         let hog = || {
