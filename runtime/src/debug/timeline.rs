@@ -25,7 +25,8 @@ use std::{fs::File, mem, time::Duration};
 /// setpark::run(setpark::thread::yield_now);
 /// timeline.finish()?;
 /// assert!(std::fs::read_to_string(&path)?.contains("yielded"));
-/// # std::fs::remove_file(&path)
+/// # std::fs::remove_file(&path)?;
+/// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Debug)]
 #[must_use = "the recording ends when this is dropped"]
