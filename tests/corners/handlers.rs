@@ -44,3 +44,47 @@ fn a_handler_that_waits_on_a_futex_keeps_its_worker() {
         unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 0, &raw const time) };
     });
 }
+
+#[test]
+fn a_handler_may_unpark_a_thread_whatever_it_interrupted() {
+    static SLEEPER: std::sync::OnceLock<thread::Thread> = std::sync::OnceLock::new();
+    static HANDLED: AtomicUsize = AtomicUsize::new(0);
+    static SEEN: AtomicUsize = AtomicUsize::new(0);
+    const ROUNDS: usize = 300;
+    extern "C" fn handler(_: i32) {
+        HANDLED.fetch_add(1, SeqCst);
+        SLEEPER.wait().unpark();
+    }
+    let program = || {
+        SLEEPER.get_or_init(thread::current);
+        // These keep the worker in its scheduler loop, and often under the run queue's guard.
+        for _ in 0..2 {
+            thread::spawn(|| {
+                while SEEN.load(SeqCst) < ROUNDS {
+                    thread::yield_now();
+                }
+            });
+        }
+        // SAFETY: the call takes no arguments.
+        let worker = unsafe { libc::gettid() };
+        std::thread::spawn(move || {
+            for round in 1..=ROUNDS {
+                // SAFETY: the signal has a handler, and the runtime's one worker lasts until the last round.
+                unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), worker, libc::SIGUSR1) };
+                while SEEN.load(SeqCst) < round {
+                    std::thread::sleep(MS / 10);
+                }
+            }
+        });
+        while SEEN.load(SeqCst) < ROUNDS {
+            thread::park();
+            SEEN.store(HANDLED.load(SeqCst), SeqCst);
+        }
+    };
+    success_of(&mut child_test(|| {
+        // SAFETY: the handler only counts and unparks.
+        unsafe { libc::signal(libc::SIGUSR1, handler as extern "C" fn(i32) as usize) };
+        with_runtime(Runtime::builder().cpus(1).max_spares(0), |runtime| runtime.run(program));
+        assert_eq!(SEEN.load(SeqCst), ROUNDS);
+    }));
+}

@@ -157,7 +157,7 @@ impl Masked {
     }
 
     /// Whether the runtime had masked already. If so the caller may be a signal handler on top of a guard lock.
-    #[cfg(feature = "routing")]
+    #[inline]
     pub fn is_nested(&self) -> bool {
         self.local.mask.load(Relaxed) >= 2 * RUNTIME
     }

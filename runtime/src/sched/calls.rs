@@ -199,6 +199,22 @@ pub fn deliver(masked: &Masked, wakeup: Wakeup, placement: Placement) {
     }
 }
 
+/// As `deliver`, for a caller that may be a signal handler on top of the very guard that queuing needs.
+#[inline]
+pub fn deliver_from_anywhere(masked: &Masked, wakeup: Wakeup) {
+    match wakeup {
+        Wakeup::Enqueue(thread) if masked.is_nested() => defer_slow(thread),
+        wakeup => deliver(masked, wakeup, Placement::Next),
+    }
+}
+
+#[cold]
+fn defer_slow(thread: Unlisted) {
+    let scheduler = Cpu::of(thread.record()).unwrap_or_else(|| sys::fatal("only green threads are queued")).scheduler();
+    scheduler.deferred.push(thread);
+    scheduler.monitor.ring();
+}
+
 /// Makes a parked green thread runnable: on the caller's CPU if they share a runtime, or else on its own last one.
 #[inline]
 pub fn ready(masked: &Masked, thread: Unlisted, placement: Placement) {

@@ -23,6 +23,8 @@ mod calls;
 #[cfg(not(loom))]
 pub mod census;
 #[cfg(not(loom))]
+mod deferred;
+#[cfg(not(loom))]
 pub mod events;
 #[cfg(not(loom))]
 mod keeper;

@@ -243,6 +243,11 @@ pub(crate) mod calls {
         wait.outcome().expect("a thread ran before its wait had ended")
     }
 
+    /// A model has no signal handlers.
+    pub fn deliver_from_anywhere(masked: &Masked, wakeup: Wakeup) {
+        deliver(masked, wakeup, Placement::Next);
+    }
+
     pub fn deliver(masked: &Masked, wakeup: Wakeup, placement: Placement) {
         match wakeup {
             Wakeup::None => {}

@@ -11,6 +11,7 @@
 //!
 //! Rejected: signalling the worker when a timer is due. It may be just entering `poll`, and would see `EINTR`.
 
+use super::calls::ready;
 use super::idle::Urgency;
 use super::run_queue::{LaneSet, Placement};
 use super::scheduler::{Cpu, Scheduler, Settings};
@@ -83,6 +84,7 @@ impl Monitor {
             if CHORE_DUE.load(SeqCst) && CHORE_DUE.swap(false, SeqCst) {
                 CHORE.get().inspect(|chore| chore());
             }
+            scheduler.deferred.take().for_each(|thread| ready(&masked, thread, Placement::Prompt));
             self.poll(&masked);
             let now = Moment::now();
             let (mut busy, mut eventful, mut next_timer) = (false, false, Moment::NEVER);

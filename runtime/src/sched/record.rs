@@ -89,6 +89,8 @@ pub struct Record {
 
     pub(crate) standing: Guarded<Standing>,
     pub(super) timer: Timer,
+    /// Its link while it is in a `Deferred`.
+    pub(super) next_deferred: AtomicPtr<Record>,
     /// Null for an OS thread that setpark did not spawn.
     pub(super) spawned_at: AtomicPtr<Location<'static>>,
     /// The waits that `setpark` may use, at first only `own_wait`. Only the thread touches the list.
@@ -132,6 +134,7 @@ impl Record {
             name: AtomicPtr::new(ptr::null_mut()),
             standing: Guarded::new(Standing::new()),
             timer: Timer::new(),
+            next_deferred: AtomicPtr::new(ptr::null_mut()),
             spawned_at: AtomicPtr::new(ptr::null_mut()),
             unused_waits: Cell::new(None),
             own_wait: LastingWait::new(),

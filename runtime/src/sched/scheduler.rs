@@ -1,6 +1,7 @@
 //! The state that one runtime's workers, monitor and keeper share.
 
 use super::bell::Bell;
+use super::deferred::Deferred;
 use super::idle::{Idlers, Urgency};
 use super::poller::Poller;
 use super::record::{Record, Unlisted};
@@ -92,6 +93,7 @@ pub struct Scheduler {
     /// Its last thread has ended too.
     pub stopping: AtomicBool,
     pub monitor: Bell,
+    pub deferred: Deferred,
     /// The monitor sleeps without a deadline, and must be rung when a CPU gets busy.
     pub monitor_dormant: AtomicBool,
     pub keeper: Bell,
@@ -128,6 +130,7 @@ impl Scheduler {
             dropped: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             monitor: Bell::default(),
+            deferred: Deferred::default(),
             monitor_dormant: AtomicBool::new(false),
             keeper: Bell::default(),
             in_use: AtomicBool::new(true),

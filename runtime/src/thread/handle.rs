@@ -2,7 +2,7 @@
 
 use crate::interrupt::{self, Masked};
 use crate::machine::{clock::Moment, local::local};
-use crate::sched::{self, Placement, record::Record, wait::Wait};
+use crate::sched::{self, record::Record, wait::Wait};
 use crate::{activity::Reason, thread_id::ThreadId};
 use std::cell::Cell;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -41,12 +41,12 @@ impl Thread {
         unsafe { self.record.name() }
     }
 
-    /// Gives the thread its token, which ends its present [`park`] or its next.
+    /// Gives the thread its token, which ends its present [`park`] or its next. A signal handler may call this.
     #[inline]
     pub fn unpark(&self) {
         let masked = Masked::new();
         // SAFETY: a record is never freed.
-        sched::deliver(&masked, unsafe { Wait::wake(&self.record.token) }, Placement::Next);
+        sched::deliver_from_anywhere(&masked, unsafe { Wait::wake(&self.record.token) });
     }
 }
 
