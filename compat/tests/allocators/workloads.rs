@@ -15,7 +15,7 @@ fn threads_allocate_and_free_each_others_memory() {
                 scope.spawn(move || {
                     for round in 0..10 {
                         // Large blocks bypass a thread's cache, and take the allocator's locks every time.
-                        let size = |key: usize| if key % 20 == 0 { 40_000 + 1000 * round } else { 1 + key };
+                        let size = |key: usize| if key.is_multiple_of(20) { 40_000 + 1000 * round } else { 1 + key };
                         let blocks: Vec<_> = (0..200).map(|key| vec![index; size(key)]).collect();
                         let theirs = std::mem::replace(&mut *swapped.lock().unwrap(), blocks);
                         assert!(theirs.iter().all(|block| [block[0], block[block.len() - 1]] == [theirs[0][0]; 2]));
