@@ -136,6 +136,12 @@ fn variable(name: &str, unit: &str, range: RangeInclusive<u128>) -> io::Result<O
     })
 }
 
+/// As std does, this follows `RUST_MIN_STACK` if that is a number.
+fn default_stack_class() -> io::Result<u8> {
+    let bytes = env::var("RUST_MIN_STACK").ok().and_then(|text| text.parse().ok());
+    stacks::class_of(bytes.unwrap_or(DEFAULT_STACK)).map_err(|error| invalid(format!("RUST_MIN_STACK: {error}")))
+}
+
 impl Wishes {
     /// Fills the gaps from the environment and the defaults, and checks the result.
     fn settle(&self) -> io::Result<Settings> {
@@ -168,7 +174,7 @@ impl Wishes {
             slice,
             clock: self.clock.unwrap_or(if slice < FINEST_CPU_SLICE { Clock::Wall } else { Clock::Cpu }),
             max_spares: self.max_spares.unwrap_or(DEFAULT_SPARES),
-            stack_class: stacks::class_of(self.stack_size.unwrap_or(DEFAULT_STACK))?,
+            stack_class: self.stack_size.map_or_else(default_stack_class, stacks::class_of)?,
             blocked_signals: signal::blocked(),
         })
     }

@@ -120,7 +120,7 @@ impl Builder {
     }
 
     /// The bytes of stack for a thread that does not ask for [its own size](thread::Builder::stack_size). The default
-    /// is 2 MiB.
+    /// is `RUST_MIN_STACK`, as in std, or else 2 MiB.
     pub fn stack_size(self, size: usize) -> Self {
         Self(Wishes { stack_size: Some(size), ..self.0 })
     }
