@@ -35,6 +35,11 @@ pub fn check_ready(fd: BorrowedFd<'_>, events: c_short) -> io::Result<()> {
     if poll_now(fd, events)? == 0 { Err(would_block()) } else { Ok(()) }
 }
 
+/// Whether a socket has been shut down for reading.
+pub fn input_has_ended(fd: BorrowedFd<'_>) -> bool {
+    poll_now(fd, libc::POLLRDHUP).is_ok_and(|events| events & libc::POLLRDHUP != 0)
+}
+
 /// Whether `fd` is a file, folder or disk, which is always "ready" however long it takes.
 pub fn is_storage(fd: BorrowedFd<'_>) -> io::Result<bool> {
     let mut status = MaybeUninit::uninit();

@@ -6,8 +6,9 @@
 use crate::calls::{self, WholeWrite};
 use setpark_runtime::internal::Moment;
 use setpark_runtime::internal::poller::{Direction, Source};
+use socket2::{Domain, SockRef, Type};
 use std::ffi::c_int;
-use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut, IsTerminal, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::{fmt, time::Duration};
@@ -20,6 +21,11 @@ const NO_WAIT: u8 = 1;
 const POLL_FIRST: u8 = 2;
 /// There is no way: storage is always said to be ready.
 const BLOCK: u8 = 3;
+
+/// A `shutdown` fails a Unix socket's blocked writer, but gives epoll no event. So a parked one looks this often.
+pub(crate) const UNIX_RECHECK: Duration = Duration::from_millis(250);
+/// The bytes that a terminal has room for when `poll` says that it has any: one of the kernel's smallest buffers.
+const TERMINAL_ROOM: usize = 256;
 
 /// Makes any pollable descriptor park the green thread that waits for it: a pipe, a child's output, a terminal.
 ///
@@ -49,17 +55,29 @@ pub struct Pollable<T> {
     way: AtomicU8,
     /// How often a waiting writer tries again unasked, for a file that can fail it without an event.
     recheck_writes: Option<Duration>,
+    /// A datagram socket tells only a blocking read that it has been shut down, so `read` has to ask.
+    datagrams: bool,
 }
 
 impl<T: AsFd> Pollable<T> {
     /// Wraps `inner`, which must go on naming the same descriptor.
     pub fn new(inner: T) -> Self {
-        Self::rechecking_writes(inner, None)
+        let socket = SockRef::from(&inner);
+        let (domain, kind) = (socket.domain().ok(), socket.r#type().ok());
+        let recheck_writes = (domain == Some(Domain::UNIX)).then_some(UNIX_RECHECK);
+        Self { datagrams: kind == Some(Type::DGRAM), ..Self::rechecking_writes(inner, recheck_writes) }
     }
 
     pub(crate) fn rechecking_writes(inner: T, recheck_writes: Option<Duration>) -> Self {
         let source = Source::new(inner.as_fd());
-        Self { source, inner, timeouts: Default::default(), way: AtomicU8::new(UNKNOWN), recheck_writes }
+        Self {
+            source,
+            inner,
+            timeouts: Default::default(),
+            way: AtomicU8::new(UNKNOWN),
+            recheck_writes,
+            datagrams: false,
+        }
     }
 
     /// The wrapped value.
@@ -184,7 +202,14 @@ impl<T: AsFd> Pollable<T> {
             return Ok(0);
         }
         let fd = self.inner.as_fd();
-        self.read_with(|_| self.without_blocking(libc::POLLIN, |flags, _| calls::read(fd, buffers, flags)))
+        self.read_with(|_| {
+            // Asked first, so that a datagram that came just before the shutdown is still read.
+            let ended = self.datagrams && calls::input_has_ended(fd);
+            match self.without_blocking(libc::POLLIN, |flags, _| calls::read(fd, buffers, flags)) {
+                Err(error) if ended && error.kind() == io::ErrorKind::WouldBlock => Ok(0),
+                result => result,
+            }
+        })
     }
 
     fn write_buffers(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
@@ -193,16 +218,26 @@ impl<T: AsFd> Pollable<T> {
             self.without_blocking(libc::POLLOUT, |flags, way| {
                 let total = || buffers.iter().fold(0usize, |sum, buffer| sum.saturating_add(buffer.len()));
                 // `poll` promises room for no more than this.
-                let first = buffers.iter().find(|buffer| !buffer.is_empty());
-                match first.filter(|_| way == POLL_FIRST && total() > libc::PIPE_BUF) {
-                    Some(first) => calls::write(fd, &[IoSlice::new(&first[..first.len().min(libc::PIPE_BUF)])], flags),
-                    None => calls::write(fd, buffers, flags),
-                }
+                let piece = match buffers.iter().find(|buffer| !buffer.is_empty()).filter(|_| way == POLL_FIRST) {
+                    // Only to keep a timeout, as other writers could then come between the pieces of a line.
+                    Some(first) if self.deadline(Direction::Write) != Moment::NEVER && fd.is_terminal() => {
+                        terminal_piece(first)
+                    }
+                    Some(first) if total() > libc::PIPE_BUF => &first[..first.len().min(libc::PIPE_BUF)],
+                    _ => return calls::write(fd, buffers, flags),
+                };
+                calls::write(fd, &[IoSlice::new(piece)], flags)
             })
         };
         let last = self.write_with(|_| whole.advance(fd, once));
         whole.finish(last)
     }
+}
+
+/// The start of `bytes` that a ready terminal takes at once. It looks for room again at each control character.
+fn terminal_piece(bytes: &[u8]) -> &[u8] {
+    let plain = bytes.iter().take(TERMINAL_ROOM).take_while(|byte| !byte.is_ascii_control()).count();
+    &bytes[..plain.max(1)]
 }
 
 pub(crate) fn zero_timeout() -> io::Error {

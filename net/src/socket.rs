@@ -7,7 +7,7 @@
 //! keeps a copy, which it trusts until its descriptor is *shared*: cloned, lent out, or taken from elsewhere.
 
 use crate::calls::{self, WholeWrite};
-use crate::pollable::Pollable;
+use crate::pollable::{Pollable, UNIX_RECHECK};
 use setpark_runtime::internal::Moment;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{SockAddr, SockRef};
@@ -20,9 +20,6 @@ use std::{net, os::unix, time::Duration};
 /// Pauses double from the first to the longest while a Unix socket's peer has no room.
 const FIRST_PAUSE: Duration = Duration::from_micros(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
-
-/// A `shutdown` fails a Unix socket's blocked writer, but gives epoll no event. So a parked one looks this often.
-const UNIX_RECHECK: Duration = Duration::from_millis(250);
 
 /// One of std's sockets, and where the kernel treats it differently.
 pub trait Kind: AsFd {
@@ -164,9 +161,7 @@ impl<T: Kind> Socket<T> {
 
     /// Whether a read that failed with `error` found nothing because there will never be more.
     fn is_shut_down(&self, error: &io::Error) -> bool {
-        error.kind() == io::ErrorKind::WouldBlock
-            && self.is_shared()
-            && calls::poll_now(self.std().as_fd(), libc::POLLRDHUP).is_ok_and(|events| events & libc::POLLRDHUP != 0)
+        error.kind() == io::ErrorKind::WouldBlock && self.is_shared() && calls::input_has_ended(self.std().as_fd())
     }
 
     #[inline]

@@ -4,6 +4,7 @@
 mod support;
 
 mod adapter;
+mod adapter_edges;
 mod http;
 mod like_std;
 mod process;
