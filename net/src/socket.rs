@@ -198,6 +198,7 @@ impl<T: Kind> Socket<T> {
 
 /// Calls `attempt` with pauses while it would block. epoll cannot report room at a peer that we are not connected to.
 pub fn retry_with_pauses<R>(
+    fd: BorrowedFd<'_>,
     deadline: impl Fn() -> io::Result<Moment>,
     mut attempt: impl FnMut() -> io::Result<R>,
 ) -> io::Result<R> {
@@ -209,7 +210,7 @@ pub fn retry_with_pauses<R>(
                 if deadline.has_passed() {
                     return Err(error);
                 }
-                poller::pause_until(deadline.min(Moment::after(pause)));
+                poller::pause_until(fd, deadline.min(Moment::after(pause)));
                 pause = (pause * 2).min(LONGEST_PAUSE);
             }
             result => return result,

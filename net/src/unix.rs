@@ -8,7 +8,7 @@ use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{Domain, SockAddr, Type};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::{ffi::OsStrExt, net};
-use std::{ffi::OsStr, io, net::Shutdown, path::Path};
+use std::{ffi::OsStr, io, net::Shutdown, os::fd::AsFd, path::Path};
 
 #[doc(no_inline)]
 pub use std::os::unix::net::SocketAddr;
@@ -42,7 +42,7 @@ impl UnixStream {
         // Nobody else can see the socket yet, so it may be non-blocking for a while.
         let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
         let address = from_std(socket_addr)?;
-        retry_with_pauses(|| Ok(Moment::NEVER), || socket.connect(&address))?;
+        retry_with_pauses(socket.as_fd(), || Ok(Moment::NEVER), || socket.connect(&address))?;
         socket.set_nonblocking(false)?;
         Ok(Self(Socket::new(socket.into())))
     }
@@ -205,6 +205,7 @@ impl UnixDatagram {
         }
         let (address, flags) = (from_std(socket_addr)?, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
         retry_with_pauses(
+            self.0.std().as_fd(),
             || self.0.deadline(Direction::Write),
             || self.0.options().send_to_with_flags(buf, &address, flags),
         )

@@ -6,6 +6,7 @@ mod support;
 mod allocator;
 mod cycles;
 mod dump;
+mod dump_claims;
 mod environment;
 mod events;
 mod metrics;

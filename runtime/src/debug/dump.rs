@@ -43,7 +43,7 @@ pub struct WaitInfo {
     pub made_at: Option<&'static Location<'static>>,
     /// The thread that holds the lock, unless readers do; or the thread that is being joined. It may have ended.
     pub holder: Option<ThreadId>,
-    /// The lock's holder has ended without releasing it, and is not known any more.
+    /// The lock's holder has ended without releasing it. It may not be known any more.
     pub(super) abandoned: bool,
     pub(super) object: u64,
 }
@@ -207,7 +207,9 @@ fn wait_of(member: &Member) -> Option<WaitInfo> {
         // Found again afterwards, or the id could be that of the record's next thread.
         let id_of = |owner| sched::find(owner).map(|record| record.id()).filter(|_| sched::find(owner).is_some());
         wait.holder = owner.and_then(id_of).map(ThreadId);
-        wait.abandoned = owner.is_some() && wait.holder.is_none();
+        // Asked again afterwards: a holder that has merely let go and ended since we looked has abandoned nothing.
+        let still_holds = || member.record().wanted(&Masked::new()).is_some_and(|(_, now)| now == owner);
+        wait.abandoned = owner.is_some_and(census::has_ended) && still_holds();
     }
     Some(wait)
 }

@@ -99,10 +99,7 @@ impl Dump {
     fn write_wait(&self, f: &mut fmt::Formatter<'_>, wait: &WaitInfo) -> fmt::Result {
         let (word, object) = (wait.reason.word(), wait.object);
         match wait.reason {
-            Reason::Join => {
-                f.write_str(" waits to join ")?;
-                return self.write_holder(f, ThreadId(object));
-            }
+            Reason::Join => return write!(f, " waits to join {}", self.title(ThreadId(object))),
             Reason::Scope => f.write_str(" waits for the threads of its scope"),
             Reason::Sleep => f.write_str(" sleeps"),
             Reason::Unpark => f.write_str(" waits to be unparked"),
@@ -112,16 +109,16 @@ impl Dump {
             _ => write!(f, " waits for the {word} at {object:#x}"),
         }?;
         wait.made_at.map_or(Ok(()), |place| write!(f, ", made at {place}"))?;
-        if wait.abandoned {
-            f.write_str(", held by a thread that has ended")?;
+        match (wait.holder, wait.abandoned) {
+            (Some(holder), true) => write!(f, ", held by {}, which has ended", self.title(holder)),
+            (Some(holder), false) => write!(f, ", held by {}", self.title(holder)),
+            (None, true) => f.write_str(", held by a thread that has ended"),
+            (None, false) => Ok(()),
         }
-        wait.holder.map_or(Ok(()), |holder| f.write_str(", held by ").and_then(|()| self.write_holder(f, holder)))
     }
 
-    fn write_holder(&self, f: &mut fmt::Formatter<'_>, id: ThreadId) -> fmt::Result {
-        match self.thread(id) {
-            Some(thread) => write!(f, "{}", Title(id, thread.name.as_deref())),
-            None => write!(f, "{}, which has ended", Title(id, None)),
-        }
+    /// A thread that is not in the dump need not have ended: it may have started after the dump had passed its record.
+    fn title(&self, id: ThreadId) -> Title<'_> {
+        Title(id, self.thread(id).and_then(|thread| thread.name.as_deref()))
     }
 }

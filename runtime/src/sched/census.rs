@@ -1,6 +1,6 @@
 //! A look at every thread from outside, without stopping any.
 
-use super::record::Record;
+use super::record::{Owner, Record};
 use super::run_queue::RunQueue;
 use super::{registry, release, scheduler::Cpu};
 use crate::activity::Phase;
@@ -13,6 +13,11 @@ pub struct Member(&'static Record);
 /// The threads that are alive as it passes them: all green ones, and the OS threads that have a record.
 pub fn members() -> impl Iterator<Item = Member> {
     (0..).map_while(registry::get).filter_map(Member::of)
+}
+
+/// Whether the thread that `owner` names has ended.
+pub fn has_ended(owner: Owner) -> bool {
+    registry::find(owner).and_then(Member::of).is_none_or(|member| member.0.owner() != owner)
 }
 
 // ORDERING: Relaxed where nothing else is said, as all of it may have changed by the time that it is used.

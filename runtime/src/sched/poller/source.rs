@@ -97,7 +97,8 @@ pub fn is_green() -> bool {
     local().is_green()
 }
 
-/// Sleeps, for a caller that waits for something that epoll cannot report. A masked one blocks in the kernel.
-pub fn pause_until(deadline: Moment) {
+/// Sleeps, for a caller that waits on `fd` for something that epoll cannot report. A masked one blocks in the kernel.
+pub fn pause_until(fd: BorrowedFd<'_>, deadline: Moment) {
+    let _waiting = sched::waiting_unplaced(Reason::Socket, fd.as_raw_fd() as usize);
     sched::block(&mut Masked::new(), &Wait::new(), deadline);
 }
