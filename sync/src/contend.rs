@@ -51,7 +51,7 @@ pub trait Contended {
     #[track_caller]
     fn contend(&self, kind: Reason, label: &Label, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
         let lock = self.turnstile();
-        if lock.owner() == Some(current_owner()) {
+        if deadline == Moment::NEVER && lock.owner() == Some(current_owner()) {
             let kind = kind.word();
             panic!("deadlock: this thread already holds the {kind} that it is trying to lock; drop the first guard");
         }

@@ -97,3 +97,13 @@ fn locks_taken_in_order_are_never_reported() {
         assert_eq!(locks.map(|lock| lock.into_inner().unwrap()).iter().sum::<u32>(), 12 * 300);
     });
 }
+
+#[test]
+fn a_timed_wait_for_ones_own_lock_times_out() {
+    everywhere(|_| {
+        let (mutex, table) = (Mutex::new(()), RwLock::new(()));
+        let _held = (mutex.lock(), table.write());
+        assert!(mutex.lock_timeout(MS).is_err() && table.read_timeout(MS).is_err() && table.write_timeout(MS).is_err());
+        assert!(panic_of(|| mutex.lock_timeout(std::time::Duration::MAX)).contains("already holds"));
+    });
+}
