@@ -296,12 +296,7 @@ impl<T> WaitQueueGuard<'_, T> {
     /// given up. That may not panic either.
     #[inline]
     #[track_caller]
-    pub(crate) fn wait_watched(
-        mut self,
-        ticket: Ticket,
-        queued: impl FnOnce(),
-        moved: impl Fn(&mut Self),
-    ) -> Option<usize> {
+    pub fn wait_watched(mut self, ticket: Ticket, queued: impl FnOnce(), moved: impl Fn(&mut Self)) -> Option<usize> {
         if !self.may_park() {
             drop(self);
             interrupt::parked_while_masked();

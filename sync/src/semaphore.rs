@@ -101,7 +101,8 @@ impl Semaphore {
             if deadline.has_passed() {
                 return false;
             }
-            match queue.wait_as(ticket, || ()) {
+            // A waiter whose priority has risen must not sleep beside a permit until a lower, woken one gets a CPU.
+            match queue.wait_watched(ticket, || (), |queue| self.serve(queue)) {
                 Some(RETRY) => {}
                 message => return message.is_some(),
             }
