@@ -12,7 +12,9 @@
 //! | fresh  | new threads, and others that woke or yielded                           |
 //! | spent  | threads that used up a slice                                           |
 //!
-//! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass.
+//! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass. Lower levels get
+//! theirs, the *share*, once they have been passed over for many slices. No turn comes before a level that is better than
+//! that of the slice which earned it.
 //!
 //! Rejected: a lock-free ring, as in Go. It too costs a locked instruction for each thread, overflows into a global
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
@@ -21,7 +23,7 @@ use super::record::{LEVELS, Record, Threads, Unlisted};
 use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::guarded::Guarded;
 use crate::interrupt::Masked;
-use std::ptr;
+use std::{mem, ptr};
 
 /// How many woken threads in a row may jump the queue. Each finds its data in the cache; the rest wait meanwhile.
 const STREAK: u8 = 16;
@@ -111,8 +113,15 @@ struct State {
     /// How many more threads of lane `turn` go first.
     turn_left: u32,
     turn: u8,
+    /// The level of the slice that earned the turn.
+    turn_level: u8,
     streak: u8,
-    ticks: u32,
+    /// The turn is a share that has yet to begin.
+    owes_share: bool,
+    /// The lane that had the last share.
+    last_share: u8,
+    /// Slices since then that ended with a lower level waiting. Not only those in a row: it may move from CPU to CPU.
+    passed_over: u32,
     lengths: [u32; LANES],
     lanes: [Threads; LANES],
 }
@@ -194,15 +203,30 @@ impl State {
             self.demote_next();
         }
         self.streak = 0;
-        let has_turn = self.turn_left != 0 && self.occupied & lanes & 1 << self.turn != 0;
-        self.turn_left = if has_turn { self.turn_left - 1 } else { 0 };
+        let has_turn = self.turn_left != 0 && self.use_turn(lanes);
         let thread = self.take_first(if has_turn { 1 << self.turn } else { lanes })?;
         self.visited |= 1 << thread.record().lane.get();
         Some((thread, true))
     }
 
-    fn give_turn(&mut self, lane: u32) {
-        (self.turn, self.turn_left) = (lane as u8, self.lengths[lane as usize]);
+    /// Whether the next thread out of `lanes` comes from the lane that has the turn. If not, the turn keeps.
+    fn use_turn(&mut self, lanes: u32) -> bool {
+        let ready = self.occupied & lanes;
+        if ready & 1 << self.turn == 0 || LaneSet::above(self.turn_level).meets(LaneSet(ready)) {
+            self.turn_left = self.turn_left.min(self.lengths[self.turn as usize]);
+            return false;
+        }
+        self.turn_left -= 1;
+        if mem::take(&mut self.owes_share) {
+            (self.last_share, self.passed_over) = (self.turn, 0);
+        }
+        true
+    }
+
+    /// Puts `lane` first, but for the levels above `level`.
+    fn give_turn(&mut self, lane: u32, level: u8) {
+        (self.turn, self.turn_left, self.turn_level) = (lane as u8, self.lengths[lane as usize], level);
+        self.owes_share = false;
     }
 }
 
@@ -215,8 +239,11 @@ impl RunQueue {
             visited: 0,
             turn_left: 0,
             turn: 0,
+            turn_level: 0,
             streak: 0,
-            ticks: 0,
+            owes_share: false,
+            last_share: 0,
+            passed_over: 0,
             lengths: [0; LANES],
             lanes: [const { Threads::new() }; LANES],
         };
@@ -325,23 +352,30 @@ impl RunQueue {
     /// `level` is that of the thread that was running, which the caller has yet to put back.
     pub fn end_slice(&self, masked: &Masked, level: u8) {
         self.change(masked, |state| {
-            let top = LaneSet::above(LaneSet(state.occupied | state.next_lane()).top_level().min(level) + 1).0;
-            let (starved, lower) = (state.occupied & top & !state.visited, state.occupied & !top);
+            let own = LaneSet::above(level + 1).0 & !LaneSet::above(level).0;
+            let starved = state.occupied & own & !state.visited;
             state.demote_next();
-            (state.visited, state.turn_left, state.ticks) = (0, 0, state.ticks.wrapping_add(1));
-            if lower != 0 && state.ticks.is_multiple_of(LOWER_LEVEL_SHARE) {
+            let lower = state.occupied & !LaneSet::above(level + 1).0;
+            (state.visited, state.turn_left, state.owes_share) = (0, 0, false);
+            state.passed_over = state.passed_over.saturating_add((lower != 0).into());
+            if lower != 0 && state.passed_over >= LOWER_LEVEL_SHARE {
                 // Each lower lane in rotation.
-                let skipped = state.ticks / LOWER_LEVEL_SHARE % lower.count_ones();
-                state.give_turn((0..skipped).fold(lower, |lanes, _| lanes & (lanes - 1)).trailing_zeros());
+                let later = lower & u32::MAX << (state.last_share + 1);
+                state.give_turn(if later != 0 { later } else { lower }.trailing_zeros(), level);
+                state.owes_share = true;
             } else if starved != 0 {
-                state.give_turn(starved.ilog2());
+                state.give_turn(starved.ilog2(), level);
             }
         });
     }
 
-    /// Ends any turn, so that the best level runs first.
+    /// Ends any turn but a share that has yet to begin, so that the best level runs first.
     pub fn end_turn(&self, masked: &Masked) {
-        self.change(masked, |state| state.turn_left = 0);
+        self.change(masked, |state| {
+            if !state.owes_share {
+                state.turn_left = 0;
+            }
+        });
     }
 
     /// Gives preempted threads a turn: one of them may hold the lock that a worker is stuck on.
@@ -349,7 +383,7 @@ impl RunQueue {
         self.change(masked, |state| {
             if state.occupied & LaneSet::SPENT.0 != 0 {
                 state.demote_next();
-                state.give_turn((state.occupied & LaneSet::SPENT.0).trailing_zeros());
+                state.give_turn((state.occupied & LaneSet::SPENT.0).trailing_zeros(), 0);
             }
         });
     }

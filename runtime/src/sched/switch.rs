@@ -160,7 +160,9 @@ impl Worker {
     fn stop_slow(&self, masked: &Masked, stopped: Bound, stop: Stop, ticked: bool, has_next: bool) {
         let (cpu, seated) = (self.cpu.get(), self.is_seated());
         if ticked && seated {
-            cpu.queue.end_slice(masked, if stop == Stop::Exited { LEVELS as u8 - 1 } else { stopped.thread.level() });
+            // An ended thread's record may be another's by now.
+            let level = if stop == Stop::Exited { cpu.queue.occupied().top_level() } else { stopped.thread.level() };
+            cpu.queue.end_slice(masked, level.min(LEVELS as u8 - 1));
             self.look_around(masked, Placement::Prompt);
         } else if stop == Stop::Preempted {
             cpu.queue.end_turn(masked);
