@@ -13,7 +13,7 @@
 
 use super::calls::ready;
 use super::idle::Urgency;
-use super::run_queue::{LaneSet, Placement};
+use super::run_queue::Placement;
 use super::scheduler::{Cpu, Scheduler, Settings};
 use super::spares::{Order, Status};
 use crate::interrupt::Masked;
@@ -210,7 +210,7 @@ impl Monitor {
         // An errand that has lasted this long is blocked, and no longer counts.
         let under_way =
             |(spare, since): (&Status, Moment)| spare.on_errand.load(Relaxed) && now.since(since) < self.overrun();
-        if !cpu.queue.occupied().meets(LaneSet::PROMPT) {
+        if !cpu.queue.occupied().meets(cpu.queue.urgent()) {
             return false;
         }
         if !self.scheduler.idlers.any() && !watch.errand.is_some_and(under_way) {

@@ -101,6 +101,8 @@ pub struct RunQueue {
     occupied: AtomicU32,
     served: AtomicU32,
     picks: AtomicU32,
+    /// The level at which the CPU's holder took its present thread.
+    level: AtomicU32,
 }
 
 #[repr(C)]
@@ -248,7 +250,14 @@ impl RunQueue {
             lanes: [const { Threads::new() }; LANES],
         };
         let zero = || AtomicU32::new(0);
-        Self { state: Guarded::new(state), waiting: zero(), occupied: zero(), served: zero(), picks: zero() }
+        Self {
+            state: Guarded::new(state),
+            waiting: zero(),
+            occupied: zero(),
+            served: zero(),
+            picks: zero(),
+            level: zero(),
+        }
     }
 
     #[inline(always)]
@@ -312,10 +321,19 @@ impl RunQueue {
         }
         self.change(masked, |state| {
             let (thread, from_lane) = state.pick(lanes.0)?;
+            // Only an errand leaves the spent lanes out.
+            if lanes.meets(LaneSet::SPENT) {
+                self.level.store((thread.record().lane.get() / KINDS).into(), Relaxed);
+            }
             self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
             self.served.store(self.served.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
             Some(Self::leave(thread))
         })
+    }
+
+    /// The lanes that an errand serves: the prompt ones, but not below the level of the thread that has the CPU.
+    pub fn urgent(&self) -> LaneSet {
+        LaneSet(LaneSet::PROMPT.0 & LaneSet::above(self.level.load(Relaxed) as u8 + 1).0)
     }
 
     /// Takes `thread` out, if it is here.

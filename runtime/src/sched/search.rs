@@ -32,7 +32,7 @@ impl Worker {
         let (cpu, idlers) = (self.cpu.get(), &self.scheduler.idlers);
         let thread = match (self.is_seated(), self.on_errand.get()) {
             (true, _) => cpu.queue.pop(masked, LaneSet::ALL).or_else(|| self.poll(masked)),
-            (false, true) => cpu.queue.pop(masked, LaneSet::PROMPT),
+            (false, true) => cpu.queue.pop(masked, cpu.queue.urgent()),
             (false, false) => None,
         };
         if thread.is_none() && cpu.seat.go_idle(self.status) {
