@@ -8,6 +8,7 @@ mod channels;
 mod counter;
 mod deadlock;
 mod like_std;
+mod precedence;
 mod priority;
 mod rw_lock;
 
