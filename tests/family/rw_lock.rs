@@ -1,7 +1,7 @@
 use crate::support::{MS, everywhere, panic_of};
 use crate::{in_order, let_others_park};
 use setpark::sync::{RwLock, RwLockWriteGuard, Semaphore, TryLockError};
-use setpark::thread;
+use setpark::thread::{self, Priority::Low, Priority::Normal};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ fn readers_never_see_half_a_write() {
 
 #[test]
 fn neither_side_starves() {
-    for crowd_writes in [false, true] {
+    for (crowd_writes, priority) in [(false, Normal), (true, Normal), (false, Low), (true, Low)] {
         everywhere(|_| {
             let (lock, done, busy) = (RwLock::new(()), AtomicBool::new(false), Semaphore::new(0));
             let hold = |write: bool| {
@@ -51,7 +51,8 @@ fn neither_side_starves() {
                     });
                 }
                 (0..100).for_each(|_| busy.wait());
-                (0..10).for_each(|_| hold(!crowd_writes));
+                thread::current().set_priority(priority);
+                (0..if priority == Low { 1 } else { 10 }).for_each(|_| hold(!crowd_writes));
                 assert!(!done.swap(true, SeqCst));
             });
         });

@@ -17,8 +17,8 @@ use std::{fmt, time::Duration};
 /// A waiting writer keeps new readers out, so a thread that reads twice at once can deadlock, as it can with std's. A
 /// writer inherits the [priority](setpark_runtime::thread::Priority) of the best waiter; readers do not.
 ///
-/// Priority comes before arrival: a waiter is passed by higher ones for as long as they keep coming, and a writer does
-/// not keep higher readers out.
+/// Priority comes before arrival, so higher readers pass a waiting writer. A waiter that has been passed 200 times goes
+/// to the front.
 ///
 /// ```
 /// let routes = setpark::sync::RwLock::new(vec!["/"]);

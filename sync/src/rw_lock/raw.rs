@@ -12,7 +12,7 @@
 //! | n readers, `WAKE` | n, or n + k   | `serve`, which wakes the k readers at the front                           |
 //!
 //! Neither side starves: both wait in one queue, a writer at its front keeps new readers out, and a waiter that has lost
-//! for a millisecond is handed the lock.
+//! for a millisecond is handed the lock. Higher priorities pass lower ones, but only so many times.
 //!
 //! Rejected: granting the lock to every woken reader, as illumos does. The next writer must then wait until each of
 //! them has had a CPU, and all the others queue behind it.
@@ -22,6 +22,7 @@ use crate::patience::{HANDED_OVER, RETRY, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
 use setpark_runtime::internal::{Label, Moment, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
 use setpark_runtime::internal::{current_owner, is_watching};
+use std::sync::atomic::AtomicU8;
 
 const SHARED: u64 = Turnstile::SHARED;
 /// The count has 60 bits, so even leaked guards cannot overflow it.
@@ -35,7 +36,11 @@ fn is_reader(waiter: &Waiter) -> bool {
     waiter.tag() & READING != 0
 }
 
-pub struct RawRwLock(Turnstile);
+/// How often in a row waiters are woken past one of lower priority before that goes to the front.
+const PASSES: u8 = 200;
+
+/// The count is of those passes, and is under the queue's guard.
+pub struct RawRwLock(Turnstile, AtomicU8);
 
 // ORDERING: every take is Acquire and every release is Release, which carries the guarded data. A failure reads none,
 // so it is Relaxed.
@@ -43,7 +48,7 @@ pub struct RawRwLock(Turnstile);
 impl RawRwLock {
     setpark_runtime::const_unless_loom! {
         pub fn new() -> Self {
-            Self(Turnstile::new(Self::FREE))
+            Self(Turnstile::new(Self::FREE), AtomicU8::new(0))
         }
     }
 
@@ -139,9 +144,19 @@ impl Contended for RawRwLock {
             return false;
         };
         let word = self.0.word.fetch_or(WAKE, Acquire) & !WAKE;
-        if reads && word & SHARED != 0 {
+        let may_go = if reads { word & SHARED != 0 } else { word == Self::FREE };
+        if !may_go {
+            return false;
+        }
+        let passes = if queue.has_several_levels() { self.1.load(Relaxed) + 1 } else { 0 };
+        self.1.store(passes % PASSES, Relaxed);
+        if passes == PASSES {
+            queue.promote_oldest();
+            return self.serve(queue);
+        }
+        if reads {
             self.admit_readers(queue, starving);
         }
-        !reads && word == Self::FREE && self.offer_to_first(queue)
+        !reads && self.offer_to_first(queue)
     }
 }

@@ -1,26 +1,19 @@
-//! The guarded queue that every lock waits in.
-//!
-//! A waiter does it the Solaris way: take the guard, queue, `setpark`, drop the guard, `park`. Its place in the queue
-//! is on its own stack, so waiting allocates nothing.
+//! A waiter's life: it queues and sleeps, and is woken, moved or timed out.
 //!
 //! Invariant: the guard decides every race between a wake and a timeout. A waker unlinks the waiter and ends its wait
 //! under the guard. A waiter that times out takes the guard to leave, and if it finds itself unlinked reports the wake
 //! instead. So no wake is spent on a thread that gives up, and no waker touches a stack that has moved on.
 
-use crate::activity::Reason;
-use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::facade::{Cell, UnsafeCell};
-use crate::guarded::GuardLock;
+use super::WaitQueueGuard;
+use crate::facade::Cell;
 use crate::interrupt::{self, Masked};
-use crate::list::{Links, List, Node};
+use crate::list::{Links, Node};
 use crate::machine::clock::Moment;
 use crate::machine::sanitizer::{Hidden, Revealed};
-use crate::sched::record::{Owner, Record, Threads};
+use crate::sched::record::{Owner, Record};
 use crate::sched::wait::{Wait, Wakeup};
 use crate::sched::{self, Placement};
-use std::ops::{Deref, DerefMut};
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::{fmt, mem, ptr::NonNull, time::Duration};
+use std::{mem, ptr::NonNull};
 
 /// What a lock says about a thread as it queues.
 #[derive(Clone, Copy, Debug)]
@@ -78,181 +71,6 @@ impl Waiter {
     #[inline]
     pub fn owner(&self) -> Owner {
         self.thread.owner()
-    }
-}
-
-/// A queue of sleeping threads and a value, both under one spin lock: the *guard*.
-///
-/// Waiters wake by priority, then by arrival. The guard masks interrupts, so keep what you do under it short, and do
-/// not lock the same queue again.
-///
-/// ```
-/// use setpark::park::WaitQueue;
-///
-/// static GATE: WaitQueue<bool> = WaitQueue::new(false);
-///
-/// let waiter = setpark::thread::spawn(|| {
-///     let open = GATE.lock();
-///     if !*open {
-///         open.wait();
-///     }
-/// });
-/// let mut open = GATE.lock();
-/// *open = true;
-/// open.wake_all();
-/// drop(open);
-/// waiter.join().unwrap();
-/// ```
-pub struct WaitQueue<T = ()> {
-    guard: GuardLock,
-    /// Written under the guard. ORDERING: Relaxed; a reader without the guard needs its own order with the waiter.
-    length: AtomicU32,
-    waiters: UnsafeCell<List<Waiter>>,
-    value: UnsafeCell<T>,
-}
-
-// SAFETY: the guard gives the value and the list to one thread at a time.
-unsafe impl<T: Send> Sync for WaitQueue<T> {}
-impl<T: UnwindSafe> UnwindSafe for WaitQueue<T> {}
-impl RefUnwindSafe for WaitQueue {}
-
-impl<T> WaitQueue<T> {
-    crate::const_unless_loom! {
-        /// An empty queue.
-        pub fn new(value: T) -> Self {
-            let waiters = UnsafeCell::new(List::new());
-            Self { guard: GuardLock::new(), length: AtomicU32::new(0), waiters, value: UnsafeCell::new(value) }
-        }
-    }
-
-    /// Masks interrupts and takes the guard.
-    #[inline]
-    pub fn lock(&self) -> WaitQueueGuard<'_, T> {
-        self.lock_under(Masked::new())
-    }
-
-    #[inline(always)]
-    fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T> {
-        let _revealed = Revealed::new();
-        self.guard.acquire(&masked);
-        let held =
-            Held { queue: self, woken: Threads::new(), last: Wakeup::None, placement: Placement::Next, _revealed };
-        WaitQueueGuard { held, masked }
-    }
-
-    /// Whether no thread waits, without taking the guard. A waiter is counted before it releases anything.
-    #[doc(hidden)]
-    #[inline]
-    pub fn seems_empty(&self) -> bool {
-        self.length.load(Relaxed) == 0
-    }
-}
-
-impl<T: Default> Default for WaitQueue<T> {
-    fn default() -> Self {
-        Self::new(T::default())
-    }
-}
-
-impl<T> fmt::Debug for WaitQueue<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("WaitQueue").field("waiters", &self.length.load(Relaxed)).finish_non_exhaustive()
-    }
-}
-
-/// Holds the guard of a [`WaitQueue`], and lends its value. Threads woken through it run once it is dropped.
-#[must_use = "the guard is released at once if this is dropped"]
-pub struct WaitQueueGuard<'a, T = ()> {
-    // In this order, so that the mask outlasts the guard.
-    held: Held<'a, T>,
-    masked: Masked,
-}
-
-/// The guard without its mask.
-struct Held<'a, T> {
-    queue: &'a WaitQueue<T>,
-    /// Wake-ups to finish after the guard is released: the last, and the green threads before it.
-    woken: Threads,
-    last: Wakeup,
-    placement: Placement,
-    _revealed: Revealed,
-}
-
-impl<T> Drop for Held<'_, T> {
-    #[inline]
-    fn drop(&mut self) {
-        // SAFETY: a `Held` exists only while it holds the guard.
-        unsafe { self.queue.guard.release() };
-        if !matches!(self.last, Wakeup::None) {
-            finish(
-                mem::replace(&mut self.woken, Threads::new()),
-                mem::replace(&mut self.last, Wakeup::None),
-                self.placement,
-            );
-        }
-    }
-}
-
-fn finish(mut woken: Threads, last: Wakeup, mut placement: Placement) {
-    let masked = Masked::new();
-    while let Some(thread) = woken.pop_front() {
-        // Only the first may run next, or each would push the one before it aside.
-        sched::ready(&masked, thread, mem::replace(&mut placement, Placement::Fresh));
-    }
-    sched::deliver(&masked, last, placement);
-}
-
-impl<T> WaitQueueGuard<'_, T> {
-    /// How many threads wait.
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.held.queue.length.load(Relaxed) as usize
-    }
-
-    /// Whether no thread waits.
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// Queues the calling thread, releases the guard, and sleeps until woken. It never returns early.
-    ///
-    /// # Panics
-    /// If the thread holds a `SpinLock`, another queue's guard or the interrupt mask.
-    #[track_caller]
-    pub fn wait(self) {
-        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
-        self.wait_as(Ticket::until(Moment::NEVER), || ());
-    }
-
-    /// As [`wait`](Self::wait), for at most `timeout`. Returns true exactly when a wake counted this thread.
-    #[track_caller]
-    pub fn wait_timeout(self, timeout: Duration) -> bool {
-        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
-        self.wait_as(Ticket::until(Moment::after(timeout)), || ()).is_some()
-    }
-
-    /// Wakes the first waiter. Returns false if there is none.
-    #[inline]
-    pub fn wake_one(&mut self) -> bool {
-        self.wake_front(0)
-    }
-
-    /// Wakes every waiter, and says how many.
-    pub fn wake_all(&mut self) -> usize {
-        self.wake_where(usize::MAX, 0, |_| true)
-    }
-
-    #[inline(always)]
-    fn waiters<R>(&mut self, f: impl FnOnce(&mut List<Waiter>) -> R) -> R {
-        // SAFETY: we hold the guard, and `&mut self` bars any other borrow.
-        self.held.queue.waiters.with_mut(|waiters| f(unsafe { &mut *waiters }))
-    }
-
-    #[inline(always)]
-    fn add_to_length(&mut self, change: i32) {
-        let length = &self.held.queue.length;
-        length.store(length.load(Relaxed).wrapping_add_signed(change), Relaxed);
     }
 }
 
@@ -373,6 +191,26 @@ impl<T> WaitQueueGuard<'_, T> {
         stays
     }
 
+    /// Whether the first waiter has a better level than the last.
+    pub fn has_several_levels(&mut self) -> bool {
+        self.waiters(|waiters| {
+            waiters.iter().next().map(Waiter::level) != waiters.iter_back().next().map(Waiter::level)
+        })
+    }
+
+    /// Moves to the front the waiter that has waited longest at a lower level than the first.
+    pub fn promote_oldest(&mut self) {
+        let Some(best) = self.iter().next().map(Waiter::level) else { return };
+        let lower = self.iter().filter(|waiter| waiter.level() > best);
+        let Some(oldest) = lower.min_by_key(|waiter| waiter.rank.get().1).map(NonNull::from) else { return };
+        // SAFETY: the waiter is in this queue, and cannot leave while we hold the guard.
+        self.waiters(|waiters| unsafe {
+            waiters.remove(oldest.as_ref());
+            oldest.as_ref().rank.set((best, Moment(0)));
+            waiters.push_front(oldest.as_ref());
+        });
+    }
+
     /// Wakes the first waiter with `message`. It may run at once, so write what it will read first.
     #[inline]
     pub fn wake_front(&mut self, message: usize) -> bool {
@@ -429,29 +267,5 @@ impl Drop for AbortOnUnwind {
         if !cfg!(loom) {
             crate::machine::sys::fatal("a thread unwound while it was in a wait queue");
         }
-    }
-}
-
-impl<T> Deref for WaitQueueGuard<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        // SAFETY: we hold the guard.
-        self.held.queue.value.with(|value| unsafe { &*value })
-    }
-}
-
-impl<T> DerefMut for WaitQueueGuard<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: we hold the guard, and `&mut self` bars any other borrow.
-        self.held.queue.value.with_mut(|value| unsafe { &mut *value })
-    }
-}
-
-impl<T: fmt::Debug> fmt::Debug for WaitQueueGuard<'_, T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&**self, f)
     }
 }
