@@ -133,7 +133,10 @@ impl Request {
         if !matches!(&*self.method, "GET" | "HEAD") {
             return ("405 Method Not Allowed", "Use GET or HEAD.\n".into());
         }
-        match self.target.split_once('?').unwrap_or((&self.target, "")) {
+        // A proxy sends the whole URL.
+        let in_url = |url| str::find(url, '/').map_or("/", |start| &url[start..]);
+        let target = self.target.strip_prefix("http://").map_or(&*self.target, in_url);
+        match target.split_once('?').unwrap_or((target, "")) {
             ("/", _) => ("200 OK", "Hello from a green thread.\n".into()),
             ("/spin", query) => {
                 let ms = query.split('&').find_map(|pair| pair.strip_prefix("ms="));
@@ -216,7 +219,8 @@ impl Connection {
             }
             match if shortened { self.read_before(deadline) } else { self.read() } {
                 Ok(1..) => {}
-                _ if self.input.is_empty() => return Ok(None),
+                // Some clients send an empty line after a request.
+                _ if self.input.trim_ascii().is_empty() => return Ok(None),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Err("408 Request Timeout"),
                 _ => return Err(BAD_REQUEST),
             }

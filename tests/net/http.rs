@@ -64,6 +64,15 @@ fn a_connection_is_kept_alive_until_the_client_asks_to_close() {
 }
 
 #[test]
+fn a_whole_url_and_a_stray_empty_line_are_taken() {
+    let server = Server::start(|command| command);
+    let mut connection = server.send("GET http://test/ HTTP/1.1\r\nHost: test\r\n\r\n\r\n");
+    connection.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!(response(&mut connection), (200, GREETING.into()));
+    assert_eq!(io::read_to_string(connection).unwrap(), "");
+}
+
+#[test]
 fn bad_requests_get_a_4xx() {
     let server = Server::start(|command| command);
     let request = |target: &str, headers: &str| format!("{target} HTTP/1.1\r\nHost: test\r\n{headers}\r\n");
