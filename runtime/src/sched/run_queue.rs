@@ -73,6 +73,12 @@ impl LaneSet {
         self.0 & other.0 != 0
     }
 
+    /// The spent lane of the worst level in the set, if the set has that lane.
+    pub fn worst_spent(self) -> Option<Self> {
+        let last = Self(1 << self.0.checked_ilog2()?);
+        last.meets(Self::SPENT).then_some(last)
+    }
+
     /// The best level in the set, or `LEVELS` if it is empty.
     #[inline]
     pub fn top_level(self) -> u8 {

@@ -174,8 +174,9 @@ impl Worker {
         if let Some(victim) = self.others().next() {
             // The victim has one more thread than its queue shows: the one that it is running.
             let excess = (victim.queue.glance().len() + 1).saturating_sub(queue.glance().len()) / 2;
-            if excess != 0 && victim.queue.occupied().meets(LaneSet::SPENT) {
-                self.steal(masked, victim, LaneSet::SPENT, excess);
+            // From its worst level: its best thread may be the very one that it has put back and is about to run again.
+            if let Some(lane) = victim.queue.occupied().worst_spent().filter(|_| excess != 0) {
+                self.steal(masked, victim, lane, excess);
             }
         }
     }
