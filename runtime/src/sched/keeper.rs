@@ -15,6 +15,8 @@ use std::{io, ptr, time::Duration};
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 /// How long to leave a kernel that has refused a thread before asking again.
 const HIRE_PAUSE: Duration = Duration::from_millis(20);
+/// By then the kernel owes the monitor a turn. Without it, one short sleep in a hundred ended 2 ms late under load.
+const SECOND_CHOICE: Duration = Duration::from_micros(100);
 
 pub fn main(scheduler: &'static Scheduler) {
     kernel_thread::set_name(c"setpark-keeper");
@@ -140,6 +142,11 @@ fn work(scheduler: &'static Scheduler, settings: Settings, status: &'static Stat
         fence(SeqCst);
         if scheduler.dropped.load(SeqCst) {
             scheduler.rouse_monitor();
+        }
+        if !holds {
+            // Our wake-up may have preempted the monitor, and as we sleep the kernel may give the core to a computing
+            // worker instead, until its next tick. One more wake-up makes it choose again.
+            status.nap(Moment::after(SECOND_CHOICE));
         }
     }
     worker.caches(|caches| caches.records.give_back(&masked, usize::MAX));

@@ -96,6 +96,11 @@ impl Status {
         }
     }
 
+    /// Blocks a listed worker until `deadline` or its next order, which `await_order` then finds.
+    pub fn nap(&self, deadline: Moment) {
+        self.bell.wait(deadline);
+    }
+
     #[inline(always)]
     fn address(&'static self) -> usize {
         ptr::from_ref(self).expose_provenance()
