@@ -188,6 +188,22 @@ fn timers_are_served_after_one_wakes_a_thread_that_never_gives_way() {
 }
 
 #[test]
+fn of_two_sleepers_that_are_due_together_neither_waits_for_the_other_to_give_way() {
+    for builder in cpu_counts().into_iter().flat_map(with_and_without_ticks) {
+        with_runtime(builder, |runtime| {
+            let (due, awake) = (std::time::Instant::now() + 20 * MS, [(); 2].map(|()| AtomicBool::new(false)));
+            let role = |index: usize| {
+                // Never zero, which would be a yield.
+                thread::sleep(due.saturating_duration_since(std::time::Instant::now()) + 5 * MS);
+                awake[index].store(true, SeqCst);
+                spin_until(&awake[1 - index]);
+            };
+            runtime.run(|| in_threads(2, role));
+        });
+    }
+}
+
+#[test]
 fn system_calls_between_computations_never_see_eintr_on_the_default_clock() {
     for cpus in cpu_counts() {
         let [default_tick, _] = both_ticks(cpus);

@@ -139,7 +139,7 @@ impl Monitor {
 
     /// Helps one busy CPU. True if it needs another look soon.
     fn look_at(&mut self, masked: &Masked, cpu: &Cpu, holder: &'static Status, watch: &mut Watch, now: Moment) -> bool {
-        if cpu.fire_timers(masked, now, Placement::Prompt) {
+        if cpu.fire_timers(masked, now) {
             self.scheduler.idlers.notify(cpu.index, Urgency::High);
         }
         // ORDERING: Relaxed for the status, all of which is advice.

@@ -8,7 +8,7 @@
 //!
 //! | Lane   | Holds                                                                  |
 //! |--------|------------------------------------------------------------------------|
-//! | prompt | threads whose timer or socket woke them while the CPU was computing    |
+//! | prompt | threads woken by a timer, from outside, or by a socket on a busy CPU   |
 //! | fresh  | new threads, and others that woke or yielded                           |
 //! | spent  | threads that used up a slice                                           |
 //!

@@ -64,11 +64,13 @@ impl Cpu {
     }
 
     /// Queues the threads whose deadlines have passed. True if there were any.
-    pub fn fire_timers(&self, masked: &Masked, now: Moment, placement: Placement) -> bool {
+    ///
+    /// They are prompt even on an idle CPU: the first may go on to compute, and the rest must not wait for its slice.
+    pub fn fire_timers(&self, masked: &Masked, now: Moment) -> bool {
         if self.timers.earliest() > now {
             return false;
         }
-        self.queue.push_all(masked, self.timers.expire(masked, now), Some(placement));
+        self.queue.push_all(masked, self.timers.expire(masked, now), Some(Placement::Prompt));
         true
     }
 }

@@ -119,7 +119,7 @@ impl Worker {
         let (cpu, give_up) = (self.cpu.get(), Moment::after(SEARCH));
         loop {
             let now = Moment::now();
-            cpu.fire_timers(masked, now, Placement::Fresh);
+            cpu.fire_timers(masked, now);
             if cpu.queue.seems_empty() {
                 self.admit(masked, self.scheduler.poll(masked), Placement::Fresh);
             }

@@ -137,8 +137,8 @@ impl Worker {
         let placement = match stop {
             // SAFETY: the thread set the pointer before it stopped, and keeps the wait alive until it runs again.
             Stop::Parked if unsafe { Wait::commit(thread.wait.get()) } => return false,
-            // Woken while it was switching away.
-            Stop::Parked => Placement::Fresh,
+            // Woken while it was switching away, perhaps by its timer.
+            Stop::Parked => Placement::Prompt,
             // A thread that shared the slice with others has not used one up, and should not wait as if it had.
             Stop::Preempted if self.slice_was_shared() && RunQueue::last_placement(thread) != Placement::Spent => {
                 Placement::Fresh
@@ -184,11 +184,11 @@ impl Worker {
         }
     }
 
-    /// Queues the threads whose timers are due or whose descriptors are ready.
+    /// Queues the threads whose timers are due, and at `placement` those whose descriptors are ready.
     #[inline(never)]
     pub fn look_around(&self, masked: &Masked, placement: Placement) {
         let cpu = self.cpu.get();
-        if cpu.timers.earliest() != Moment::NEVER && cpu.fire_timers(masked, Moment::now(), placement) {
+        if cpu.timers.earliest() != Moment::NEVER && cpu.fire_timers(masked, Moment::now()) {
             self.scheduler.idlers.notify(cpu.index, Urgency::Low);
         }
         self.poll_if_overdue(masked, placement);
