@@ -142,10 +142,18 @@ pub fn success_of(command: &mut Command) -> Output {
     output
 }
 
-/// A command that runs an example, which a plain `cargo test` builds beside the tests.
+/// A command that runs an example. A plain `cargo test` builds those beside the tests, but one with a filter does not.
 pub fn example(name: &str) -> Command {
-    let path = env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples").join(name);
-    assert!(path.exists(), "{} is missing: run `cargo build --examples` with this profile first", path.display());
+    let test = env::current_exe().unwrap();
+    let folder = test.ancestors().nth(2).unwrap();
+    let path = folder.join("examples").join(name);
+    if !path.exists() {
+        let profile = folder.file_name().filter(|name| *name != "debug").unwrap_or("dev".as_ref());
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args(["build", "--quiet", "--example", name, "--profile"]).arg(profile);
+        cargo.arg("--target-dir").arg(folder.parent().unwrap()).current_dir(env!("CARGO_MANIFEST_DIR"));
+        assert!(cargo.status().unwrap().success(), "{cargo:?} failed");
+    }
     Command::new(path)
 }
 
