@@ -8,7 +8,7 @@ mod support;
 use setpark::net::UdpSocket;
 use setpark::sync::{Condvar, Mutex, RwLock, mpsc};
 use setpark::thread::{self, Priority};
-use setpark::{Clock, Runtime, park};
+use setpark::{Runtime, park};
 use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use support::MS;
@@ -19,7 +19,8 @@ fn race_around(affair: fn()) {
     // SAFETY: none: this is the race. It runs only under TSan, in a process of its own.
     let write = || unsafe { *black_box(&raw mut SHARED) += 1 };
     let mut child = support::child_test(|| {
-        Runtime::builder().cpus(1).time_slice(MS).clock(Clock::Wall).build().unwrap().run(|| {
+        // No tick comes unless the affair sends one: a stray tick sometimes hides a race, as docs/testing.md says.
+        Runtime::builder().cpus(1).time_slice(60_000 * MS).build().unwrap().run(|| {
             // What is set up on first use does order its users.
             affair();
             drop(thread::spawn(move || {
@@ -48,6 +49,15 @@ fn beside(own: impl FnOnce(), other: impl FnOnce() + Send) {
     });
 }
 
+/// Sends the caller's worker the signal that its timer would.
+fn tick() {
+    // The number, the code and the value of a `siginfo_t`.
+    let mut info = [0i64; 16];
+    (info[0], info[1], info[3]) = (libc::SIGURG.into(), libc::SI_TIMER.into(), i64::from_be_bytes(*b"\0setpark"));
+    // SAFETY: the signal goes to this kernel thread, and `info` outlives the call.
+    unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), libc::gettid(), libc::SIGURG, &info) };
+}
+
 macro_rules! races {
     ($($name:ident: $affair:expr;)*) => {$(
         #[test]
@@ -66,11 +76,10 @@ races! {
     across_a_join: thread::spawn(|| ()).join().unwrap();
     across_a_named_thread: thread::Builder::new().name("child".into()).spawn(|| ()).unwrap().join().unwrap();
     across_a_scope: beside(|| (), || ());
-    across_a_change_of_priority: thread::current().set_priority(Priority::High);
+    across_a_change_of_priority: _ = [Priority::High, Priority::Normal].map(|level| thread::current().set_priority(level));
     across_a_preemption: {
         let other_has_run = AtomicBool::new(false);
-        // In few and large steps, as TSan drops a race whose first half has left its history.
-        let compute = || while !other_has_run.load(Relaxed) { black_box(vec![1u8; 1 << 16]); };
+        let compute = || while !other_has_run.load(Relaxed) { tick() };
         beside(compute, || other_has_run.store(true, Relaxed));
     };
     across_a_park: {
