@@ -140,7 +140,8 @@ impl<T> WaitQueueGuard<'_, T> {
                 break;
             }
         }
-        thread.queued.reset();
+        // Not a plain store: a nudge that found this wait ended counts on our next one to read the new level.
+        thread.queued.rearm();
         mem::forget(listed);
         waiter.message.get()
     }

@@ -2,7 +2,9 @@
 
 use crate::{A_WHILE, as_both_kinds};
 use loom::thread;
+use setpark_runtime::internal::atomic::{AtomicBool, Ordering::Relaxed};
 use setpark_runtime::internal::model::{Identity, check, spawn_green};
+use setpark_runtime::internal::{Moment, Ticket};
 use setpark_runtime::park::WaitQueue;
 use std::rc::Rc;
 
@@ -103,5 +105,24 @@ fn a_waiter_whose_priority_rises_takes_its_new_place() {
         }
         open(&gate);
         waiter.join().unwrap();
+    });
+}
+
+/// A level is not one of loom's atomics, so a flag stands for it.
+#[test]
+fn the_reason_for_a_nudge_that_finds_a_wait_ended_is_seen_in_the_next() {
+    as_both_kinds(3, || {
+        let (queue, changed, me) = (WaitQueue::new(()), Rc::new(AtomicBool::new(false)), Identity::current());
+        let raiser = thread::spawn({
+            let changed = changed.clone();
+            move || {
+                changed.store(true, Relaxed);
+                me.set_base_level(0);
+            }
+        });
+        let ticket = Ticket::until(Moment::NEVER);
+        queue.lock().wait_watched(ticket, || (), |queue| _ = queue.wake_one());
+        queue.lock().wait_watched(ticket, || (), |queue| _ = changed.load(Relaxed) && queue.wake_one());
+        raiser.join().unwrap();
     });
 }
