@@ -97,6 +97,23 @@ fn an_endless_bounce_does_not_starve_a_sleeper() {
 }
 
 #[test]
+fn sleepers_that_are_always_due_do_not_starve_a_runnable_thread() {
+    for builder in with_and_without_ticks(1) {
+        let done = AtomicBool::new(false);
+        let role = |index| {
+            if index == 0 {
+                (0..100).for_each(|_| thread::yield_now());
+                done.store(true, SeqCst);
+            }
+            while !done.load(SeqCst) {
+                thread::sleep(MS / 1000);
+            }
+        };
+        with_runtime(builder.max_spares(0), |runtime| runtime.run(|| in_threads(500, role)));
+    }
+}
+
+#[test]
 fn yield_loops_let_a_sleeper_or_a_preempted_thread_run() {
     on_runtimes(
         |builder| builder.max_spares(0),

@@ -12,6 +12,8 @@
 //! | fresh  | new threads, and others that woke or yielded                           |
 //! | spent  | threads that used up a slice                                           |
 //!
+//! Only so many prompt threads in a row pass a fresh one of their level.
+//!
 //! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass. Lower levels get
 //! theirs, the *share*, once they have been passed over for many slices. No turn comes before a level that is better than
 //! that of the slice which earned it.
@@ -27,6 +29,8 @@ use std::{mem, ptr};
 
 /// How many woken threads in a row may jump the queue. Each finds its data in the cache; the rest wait meanwhile.
 const STREAK: u8 = 16;
+/// How many prompt threads in a row may pass a fresh one: about 50 µs of sleepers that only go back to sleep.
+const PROMPT_STREAK: u8 = 255;
 /// Lower levels get one slice in this many, so that a foreign lock that one of them holds is released in the end.
 const LOWER_LEVEL_SHARE: u32 = 16;
 
@@ -124,6 +128,8 @@ struct State {
     /// The level of the slice that earned the turn.
     turn_level: u8,
     streak: u8,
+    /// How many prompt threads in a row have passed a fresh one.
+    prompt_streak: u8,
     /// The turn is a share that has yet to begin.
     owes_share: bool,
     /// The lane that had the last share.
@@ -212,9 +218,28 @@ impl State {
         }
         self.streak = 0;
         let has_turn = self.turn_left != 0 && self.use_turn(lanes);
-        let thread = self.take_first(if has_turn { 1 << self.turn } else { lanes })?;
+        let lanes = if has_turn { 1 << self.turn } else { self.limit_prompt(lanes) };
+        let thread = self.take_first(lanes)?;
         self.visited |= 1 << thread.record().lane.get();
         Some((thread, true))
+    }
+
+    /// `lanes`, or only a fresh lane that has been passed too often: short sleeps can keep a prompt one full for ever.
+    #[inline(always)]
+    fn limit_prompt(&mut self, lanes: u32) -> u32 {
+        let ready = self.occupied & lanes;
+        let first = ready & ready.wrapping_neg();
+        let fresh = first << (FRESH - PROMPT);
+        if first & LaneSet::PROMPT.0 == 0 {
+            self.prompt_streak = 0;
+        } else if ready & fresh != 0 {
+            if self.prompt_streak == PROMPT_STREAK {
+                self.prompt_streak = 0;
+                return fresh;
+            }
+            self.prompt_streak += 1;
+        }
+        lanes
     }
 
     /// Whether the next thread out of `lanes` comes from the lane that has the turn. If not, the turn keeps.
@@ -249,6 +274,7 @@ impl RunQueue {
             turn: 0,
             turn_level: 0,
             streak: 0,
+            prompt_streak: 0,
             owes_share: false,
             last_share: 0,
             passed_over: 0,
