@@ -11,7 +11,7 @@ use std::time::Duration;
 const PATIENCE: Duration = Duration::from_millis(1);
 
 /// The bit of a waiter's tag that is ours. The rest are the lock's.
-const STARVING: usize = 1;
+pub const STARVING: usize = 1;
 
 /// A waker's message: try again, or it is yours.
 pub const RETRY: usize = 0;

@@ -2,7 +2,7 @@
 
 use crate::support::{MS, with_runtime};
 use crate::{in_order, let_others_park};
-use setpark::sync::{Semaphore, SpinLock};
+use setpark::sync::{RwLock, Semaphore, SpinLock};
 use setpark::thread::Priority::{self, High, Low};
 use setpark::thread::{self, Scope, ScopedJoinHandle};
 use setpark::{Runtime, interrupt};
@@ -116,4 +116,28 @@ fn a_promoted_waiter_takes_a_permit_that_lies_free() {
         });
     });
     assert_eq!(*log.lock(), ["promoted", "normal", "low"]);
+}
+
+#[test]
+fn high_writers_do_not_wait_for_a_normal_thread_when_a_low_one_goes_to_the_front() {
+    const HIGH_WRITERS: usize = 300;
+    let (lock, writes) = (RwLock::new(()), AtomicUsize::new(0));
+    let write = || {
+        let _writing = lock.write().unwrap();
+        writes.fetch_add(1, SeqCst);
+    };
+    let seen = in_order(|| {
+        thread::scope(|scope| {
+            let writing = lock.write().unwrap();
+            spawn_at(scope, Low, write);
+            let_others_park();
+            (0..HIGH_WRITERS).for_each(|_| _ = spawn_at(scope, High, write));
+            let_others_park();
+            // From here this normal thread runs only when no high one can.
+            drop(writing);
+            thread::yield_now();
+            writes.load(SeqCst)
+        })
+    });
+    assert_eq!(seen, HIGH_WRITERS + 1);
 }

@@ -40,7 +40,8 @@ impl Ticket {
 pub struct Waiter {
     links: Links<Waiter>,
     thread: &'static Record,
-    tag: usize,
+    /// Under the guard.
+    tag: Cell<usize>,
     /// Its level and arrival: the order of the queue. Under the guard.
     rank: Cell<(u8, Moment)>,
     /// Set under the guard by the waker that unlinks it.
@@ -58,7 +59,7 @@ impl Waiter {
     /// The tag of its ticket.
     #[inline]
     pub fn tag(&self) -> usize {
-        self.tag
+        self.tag.get()
     }
 
     /// The level that it is queued at.
@@ -122,7 +123,7 @@ impl<T> WaitQueueGuard<'_, T> {
         let thread = sched::current();
         let (rank, message) = (Cell::new((thread.level(), ticket.since)), Cell::new(None));
         let (waiter, listed) =
-            (Waiter { links: Links::default(), thread, tag: ticket.tag, rank, message }, AbortOnUnwind);
+            (Waiter { links: Links::default(), thread, tag: Cell::new(ticket.tag), rank, message }, AbortOnUnwind);
         // SAFETY: this function neither returns nor unwinds until the waiter has been unlinked.
         unsafe { self.insert(&waiter, ticket.again) };
         moved(&mut self);
@@ -199,8 +200,8 @@ impl<T> WaitQueueGuard<'_, T> {
         })
     }
 
-    /// Moves to the front the waiter that has waited longest at a lower level than the first.
-    pub fn promote_oldest(&mut self) {
+    /// Moves to the front the waiter that has waited longest at a lower level than the first, and gives it a new tag.
+    pub fn promote_oldest(&mut self, retag: impl FnOnce(&Waiter) -> usize) {
         let Some(best) = self.iter().next().map(Waiter::level) else { return };
         let lower = self.iter().filter(|waiter| waiter.level() > best);
         let Some(oldest) = lower.min_by_key(|waiter| waiter.rank.get().1).map(NonNull::from) else { return };
@@ -208,6 +209,7 @@ impl<T> WaitQueueGuard<'_, T> {
         self.waiters(|waiters| unsafe {
             waiters.remove(oldest.as_ref());
             oldest.as_ref().rank.set((best, Moment(0)));
+            oldest.as_ref().tag.set(retag(oldest.as_ref()));
             waiters.push_front(oldest.as_ref());
         });
     }

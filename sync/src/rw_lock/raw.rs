@@ -18,7 +18,7 @@
 //! them has had a CPU, and all the others queue behind it.
 
 use crate::contend::{Contended, WAKE};
-use crate::patience::{HANDED_OVER, RETRY, is_starving};
+use crate::patience::{HANDED_OVER, RETRY, STARVING, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
 use setpark_runtime::internal::{Label, Moment, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
 use setpark_runtime::internal::{current_owner, is_watching};
@@ -151,7 +151,9 @@ impl Contended for RawRwLock {
         let passes = if queue.has_several_levels() { self.1.load(Relaxed) + 1 } else { 0 };
         self.1.store(passes % PASSES, Relaxed);
         if passes == PASSES {
-            queue.promote_oldest();
+            // A writer is handed the lock, and with it a loan. Only woken, it would keep its low level, and the higher
+            // waiters would sleep at a free lock until it had a CPU. A reader gets no loan either way.
+            queue.promote_oldest(|waiter| if is_reader(waiter) { waiter.tag() } else { waiter.tag() | STARVING });
             return self.serve(queue);
         }
         if reads {
