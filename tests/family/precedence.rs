@@ -5,8 +5,8 @@ use crate::{in_order, let_others_park};
 use setpark::sync::{RwLock, Semaphore, SpinLock};
 use setpark::thread::Priority::{self, High, Low};
 use setpark::thread::{self, Scope, ScopedJoinHandle};
-use setpark::{Runtime, interrupt};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use setpark::{Clock, Runtime, interrupt};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 fn spawn_at<'scope>(
     scope: &'scope Scope<'scope, '_>,
@@ -140,4 +140,32 @@ fn high_writers_do_not_wait_for_a_normal_thread_when_a_low_one_goes_to_the_front
         })
     });
     assert_eq!(seen, HIGH_WRITERS + 1);
+}
+
+#[test]
+fn a_waiting_low_thread_does_not_keep_computations_from_spreading() {
+    // SAFETY: the call takes no arguments.
+    let worker = || unsafe { libc::gettid() };
+    let (lone_worker, spread) = (AtomicI32::new(0), AtomicBool::new(false));
+    let compute_until_on = |target: i32| {
+        while !spread.fetch_or(worker() == target, SeqCst) {
+            (0..10_000).for_each(|step| _ = std::hint::black_box(step));
+        }
+    };
+    with_runtime(Runtime::builder().cpus(2).time_slice(2 * MS).clock(Clock::Wall).max_spares(0), |runtime| {
+        runtime.run(|| {
+            thread::scope(|scope| {
+                // Masked, so that the first thread gets the other CPU and all the rest join this one.
+                let _mask = interrupt::disable();
+                scope.spawn(|| (lone_worker.store(worker(), SeqCst), crate::spin_until(&spread)));
+                while lone_worker.load(SeqCst) == 0 {}
+                spawn_at(scope, Low, || {
+                    while !spread.load(SeqCst) {
+                        thread::yield_now();
+                    }
+                });
+                (0..8).for_each(|_| _ = scope.spawn(|| compute_until_on(lone_worker.load(SeqCst))));
+            });
+        });
+    });
 }

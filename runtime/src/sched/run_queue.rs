@@ -77,10 +77,10 @@ impl LaneSet {
         self.0 & other.0 != 0
     }
 
-    /// The spent lane of the worst level in the set, if the set has that lane.
-    pub fn worst_spent(self) -> Option<Self> {
+    /// The last lane in the set, if its threads have long to wait: it is a spent one, or is below another level.
+    pub fn backlog(self) -> Option<Self> {
         let last = Self(1 << self.0.checked_ilog2()?);
-        last.meets(Self::SPENT).then_some(last)
+        (last.meets(Self::SPENT) || last.top_level() != self.top_level()).then_some(last)
     }
 
     /// The best level in the set, or `LEVELS` if it is empty.
