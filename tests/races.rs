@@ -8,29 +8,30 @@ mod support;
 use setpark::net::UdpSocket;
 use setpark::sync::{Condvar, Mutex, RwLock, mpsc};
 use setpark::thread::{self, Priority};
-use setpark::{Runtime, park};
+use setpark::{Clock, Runtime, park};
 use std::hint::black_box;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use support::MS;
 
 fn race_around(affair: fn()) {
     static mut SHARED: u64 = 0;
+    static FIRST_IS_DETACHED: AtomicBool = AtomicBool::new(false);
     static FIRST_IS_DONE: AtomicBool = AtomicBool::new(false);
     // SAFETY: none: this is the race. It runs only under TSan, in a process of its own.
     let write = || unsafe { *black_box(&raw mut SHARED) += 1 };
     let mut child = support::child_test(|| {
-        // No tick comes unless the affair sends one: a stray tick sometimes hides a race, as docs/testing.md says.
-        Runtime::builder().cpus(1).time_slice(60_000 * MS).build().unwrap().run(|| {
+        Runtime::builder().cpus(1).time_slice(MS).clock(Clock::Wall).build().unwrap().run(|| {
             // What is set up on first use does order its users.
             affair();
             drop(thread::spawn(move || {
+                // A handle that outlived this thread would drop its result, and that does order the two.
+                await_unordered(&FIRST_IS_DETACHED);
                 write();
                 affair();
                 FIRST_IS_DONE.store(true, Relaxed);
             }));
-            while !FIRST_IS_DONE.load(Relaxed) {
-                thread::yield_now();
-            }
+            FIRST_IS_DETACHED.store(true, Relaxed);
+            await_unordered(&FIRST_IS_DONE);
             // On the first one's stack and record, as a rule.
             thread::spawn(move || (affair(), write())).join().unwrap();
         });
@@ -41,21 +42,19 @@ fn race_around(affair: fn()) {
     assert_eq!(report.matches("WARNING: ThreadSanitizer: data race").count(), 1, "{report}");
 }
 
+/// Waits for `flag`, without coming after whoever set it.
+fn await_unordered(flag: &AtomicBool) {
+    while !flag.load(Relaxed) {
+        thread::yield_now();
+    }
+}
+
 /// Runs `other` in a child thread, and `own` here.
 fn beside(own: impl FnOnce(), other: impl FnOnce() + Send) {
     thread::scope(|scope| {
         scope.spawn(other);
         own();
     });
-}
-
-/// Sends the caller's worker the signal that its timer would.
-fn tick() {
-    // The number, the code and the value of a `siginfo_t`.
-    let mut info = [0i64; 16];
-    (info[0], info[1], info[3]) = (libc::SIGURG.into(), libc::SI_TIMER.into(), i64::from_be_bytes(*b"\0setpark"));
-    // SAFETY: the signal goes to this kernel thread, and `info` outlives the call.
-    unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, libc::getpid(), libc::gettid(), libc::SIGURG, &info) };
 }
 
 macro_rules! races {
@@ -79,7 +78,8 @@ races! {
     across_a_change_of_priority: _ = [Priority::High, Priority::Normal].map(|level| thread::current().set_priority(level));
     across_a_preemption: {
         let other_has_run = AtomicBool::new(false);
-        let compute = || while !other_has_run.load(Relaxed) { tick() };
+        // In few and large steps, as TSan drops a race whose first half has left its history.
+        let compute = || while !other_has_run.load(Relaxed) { black_box(vec![1u8; 1 << 16]); };
         beside(compute, || other_has_run.store(true, Relaxed));
     };
     across_a_park: {
