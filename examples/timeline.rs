@@ -1,12 +1,16 @@
-//! Records a few milliseconds of a producer, a consumer and two threads that never wait, and draws them.
+//! Records a few milliseconds of `producer_consumer`'s buffer beside two threads that never wait, and draws them.
 //!
 //! `cargo run --release --example timeline > timeline.svg`
 
+#[expect(dead_code, reason = "only one of its two buffers is drawn")]
+#[path = "producer_consumer/buffer.rs"]
+mod buffer;
+
+use buffer::{Buffer, WithCondvars};
 use serde_json::Value;
-use setpark::sync::{Condvar, Mutex};
 use setpark::{Clock, Runtime, debug::Timeline, thread};
 use std::time::{Duration, Instant};
-use std::{collections::VecDeque, error::Error, fmt, fs};
+use std::{error::Error, fmt, fs};
 
 const ITEMS: usize = 5;
 const CAPACITY: usize = 2;
@@ -37,18 +41,16 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 fn workload() {
-    let (buffer, changed) = (Mutex::new(VecDeque::new()), Condvar::new());
+    let buffer = WithCondvars::new(CAPACITY).unwrap();
     let produce = || {
         for item in 0..ITEMS {
             compute(300);
-            changed.wait_while(buffer.lock().unwrap(), |items| items.len() == CAPACITY).unwrap().push_back(item);
-            changed.notify_one();
+            buffer.put(item);
         }
     };
     let consume = || {
         for _ in 0..ITEMS {
-            changed.wait_while(buffer.lock().unwrap(), |items| items.is_empty()).unwrap().pop_front();
-            changed.notify_one();
+            buffer.take();
             compute(450);
         }
     };
