@@ -12,7 +12,7 @@
 //! | fresh  | new threads, and others that woke or yielded                           |
 //! | spent  | threads that used up a slice                                           |
 //!
-//! Only so many prompt threads in a row pass a fresh one of their level.
+//! Only so many prompt threads in a row pass a fresh one of their level. That does not count as serving its lane.
 //!
 //! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass. Lower levels get
 //! theirs, the *share*, once they have been passed over for many slices. No turn comes before a level that is better than
@@ -218,9 +218,12 @@ impl State {
         }
         self.streak = 0;
         let has_turn = self.turn_left != 0 && self.use_turn(lanes);
-        let lanes = if has_turn { 1 << self.turn } else { self.limit_prompt(lanes) };
-        let thread = self.take_first(lanes)?;
-        self.visited |= 1 << thread.record().lane.get();
+        let chosen = if has_turn { 1 << self.turn } else { self.limit_prompt(lanes) };
+        let thread = self.take_first(chosen)?;
+        // One thread let in among the prompt ones must not cost the rest of its lane their turn.
+        if has_turn || chosen == lanes {
+            self.visited |= 1 << thread.record().lane.get();
+        }
         Some((thread, true))
     }
 
@@ -469,5 +472,32 @@ impl Glance {
     /// How many threads are runnable here, not counting one that runs.
     pub fn len(self) -> u32 {
         self.waiting + u32::from(self.has_next)
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::sched::record::NORMAL;
+
+    #[test]
+    fn a_long_fresh_lane_gets_its_turn_though_prompt_threads_never_run_out() {
+        let (queue, masked) = (RunQueue::new(), Masked::new());
+        // SAFETY: the record is new, so it is in no list.
+        let thread = |index| unsafe { Unlisted::new(Box::leak(Box::new(Record::new(index)))) };
+        let sleeper = thread(0);
+        let sleepers_record = sleeper.record();
+        queue.push(&masked, sleeper, Placement::Prompt);
+        (1..=100).for_each(|index| queue.push(&masked, thread(index), Placement::Fresh));
+        for _slice in 0..2 {
+            for _ in 0..2 * u32::from(PROMPT_STREAK) {
+                let picked = queue.pop(&masked, LaneSet::ALL).unwrap();
+                if ptr::eq(picked.record(), sleepers_record) {
+                    queue.push(&masked, picked, Placement::Prompt);
+                }
+            }
+            queue.end_slice(&masked, NORMAL);
+        }
+        assert_eq!(queue.glance().len(), 1, "only the sleeper is left");
     }
 }
