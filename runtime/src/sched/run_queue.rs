@@ -77,6 +77,11 @@ impl LaneSet {
         self.0 & other.0 != 0
     }
 
+    /// The spent lane of `level`. It is empty for `LEVELS`.
+    pub fn spent_at(level: u8) -> Self {
+        Self(1 << (level * KINDS + SPENT) & Self::ALL.0)
+    }
+
     /// The last lane in the set, if its threads have long to wait: it is a spent one, or is below another level.
     pub fn backlog(self) -> Option<Self> {
         let last = Self(1 << self.0.checked_ilog2()?);
@@ -456,6 +461,11 @@ impl RunQueue {
     /// Looks under the guard: whoever pushes afterwards sees all that the caller did before.
     pub fn is_empty(&self, masked: &Masked) -> bool {
         self.state.with(masked, |state| state.waiting == 0 && state.next.is_none())
+    }
+
+    /// How many threads are in the lanes of `level`.
+    pub fn waiting_at(&self, masked: &Masked, level: u8) -> u32 {
+        self.state.with(masked, |state| state.lengths[(level * KINDS).into()..][..KINDS.into()].iter().sum())
     }
 
     pub fn glance(&self) -> Glance {

@@ -167,11 +167,15 @@ impl Worker {
         if queue.seems_empty() {
             return;
         }
-        let better = LaneSet::above(queue.occupied().top_level());
+        let level = queue.occupied().top_level();
+        let better = LaneSet::above(level);
         if self.others().any(|cpu| cpu.queue.occupied().meets(better) && self.steal(masked, cpu, better, 1)) {
             return;
         }
         if let Some(victim) = self.others().next() {
+            if self.balance_level(masked, victim, level) {
+                return;
+            }
             // The victim has one more thread than its queue shows: the one that it is running.
             let excess = (victim.queue.glance().len() + 1).saturating_sub(queue.glance().len()) / 2;
             // From its worst level: its best thread may be the very one that it has put back and is about to run again.
@@ -179,5 +183,15 @@ impl Worker {
                 self.steal(masked, victim, lane, excess);
             }
         }
+    }
+
+    /// Evens out this CPU's best level by itself. Lower threads use little CPU, but can make two queues equally long.
+    fn balance_level(&self, masked: &Masked, victim: &Cpu, level: u8) -> bool {
+        let (queue, lane) = (&self.cpu.get().queue, LaneSet::spent_at(level));
+        if !victim.queue.occupied().meets(lane) {
+            return false;
+        }
+        let excess = (victim.queue.waiting_at(masked, level) + 1).saturating_sub(queue.waiting_at(masked, level)) / 2;
+        excess != 0 && self.steal(masked, victim, lane, excess)
     }
 }
