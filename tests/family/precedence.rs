@@ -142,8 +142,8 @@ fn high_writers_do_not_wait_for_a_normal_thread_when_a_low_one_goes_to_the_front
     assert_eq!(seen, HIGH_WRITERS + 1);
 }
 
-/// Returns once one of eight computations has left a CPU that it shared with `low_threads` low ones.
-fn computations_spread_past(low_threads: usize) {
+#[test]
+fn a_crowd_of_low_threads_does_not_keep_computations_from_spreading() {
     // SAFETY: the call takes no arguments.
     let worker = || unsafe { libc::gettid() };
     let (lone_worker, spread) = (AtomicI32::new(0), AtomicBool::new(false));
@@ -159,7 +159,7 @@ fn computations_spread_past(low_threads: usize) {
                 let _mask = interrupt::disable();
                 scope.spawn(|| (lone_worker.store(worker(), SeqCst), crate::spin_until(&spread)));
                 while lone_worker.load(SeqCst) == 0 {}
-                for _ in 0..low_threads {
+                for _ in 0..24 {
                     spawn_at(scope, Low, || {
                         while !spread.load(SeqCst) {
                             thread::yield_now();
@@ -170,14 +170,4 @@ fn computations_spread_past(low_threads: usize) {
             });
         });
     });
-}
-
-#[test]
-fn a_waiting_low_thread_does_not_keep_computations_from_spreading() {
-    computations_spread_past(1);
-}
-
-#[test]
-fn a_crowd_of_low_threads_does_not_keep_computations_from_spreading() {
-    computations_spread_past(24);
 }

@@ -82,10 +82,10 @@ impl LaneSet {
         Self(1 << (level * KINDS + SPENT) & Self::ALL.0)
     }
 
-    /// The last lane in the set, if its threads have long to wait: it is a spent one, or is below another level.
-    pub fn backlog(self) -> Option<Self> {
+    /// The spent lane of the worst level in the set, if the set has that lane.
+    pub fn worst_spent(self) -> Option<Self> {
         let last = Self(1 << self.0.checked_ilog2()?);
-        (last.meets(Self::SPENT) || last.top_level() != self.top_level()).then_some(last)
+        last.meets(Self::SPENT).then_some(last)
     }
 
     /// The best level in the set, or `LEVELS` if it is empty.

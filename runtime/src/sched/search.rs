@@ -179,7 +179,7 @@ impl Worker {
             // The victim has one more thread than its queue shows: the one that it is running.
             let excess = (victim.queue.glance().len() + 1).saturating_sub(queue.glance().len()) / 2;
             // From its worst level: its best thread may be the very one that it has put back and is about to run again.
-            if let Some(lane) = victim.queue.occupied().backlog().filter(|_| excess != 0) {
+            if let Some(lane) = victim.queue.occupied().worst_spent().filter(|_| excess != 0) {
                 self.steal(masked, victim, lane, excess);
             }
         }
