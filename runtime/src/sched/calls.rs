@@ -2,9 +2,10 @@
 
 use super::events;
 use super::idle::Urgency;
+use super::lanes::Placement;
 use super::record::{Owner, Record, Unlisted};
 use super::registry::{self, RecordCache};
-use super::run_queue::{Placement, RunQueue};
+use super::run_queue::RunQueue;
 use super::scheduler::{Cpu, Scheduler};
 use super::wait::{Wait, Wakeup};
 use super::worker::Worker;

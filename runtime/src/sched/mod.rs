@@ -10,6 +10,7 @@
 
 pub mod bell;
 pub mod idle;
+pub mod lanes;
 pub mod poller;
 pub mod priority;
 pub mod record;
@@ -56,7 +57,7 @@ pub mod model;
 #[cfg(loom)]
 pub use model::calls::*;
 
-pub use run_queue::Placement;
+pub use lanes::Placement;
 
 use crate::activity::{Note, Reason, Waiting};
 

@@ -13,7 +13,7 @@
 
 use super::calls::ready;
 use super::idle::Urgency;
-use super::run_queue::Placement;
+use super::lanes::Placement;
 use super::scheduler::{Cpu, Scheduler, Settings};
 use super::spares::{Order, Status};
 use crate::interrupt::Masked;

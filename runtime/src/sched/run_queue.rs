@@ -1,99 +1,16 @@
-//! A CPU's run queue: which of its runnable threads goes next.
+//! A CPU's run queue: its `Lanes` under a guard, and what other CPUs may read of them without it.
 //!
-//! Invariant: a runnable thread is in exactly one queue or in the hands of one worker, and each gets a turn within a
-//! bounded number of slices.
-//!
-//! There is one *next* slot, for a thread that the running one has just woken, and three first-in first-out lanes
-//! for each priority level, served in this order:
-//!
-//! | Lane   | Holds                                                                  |
-//! |--------|------------------------------------------------------------------------|
-//! | prompt | threads woken by a timer, from outside, or by a socket on a busy CPU   |
-//! | fresh  | new threads, and others that woke or yielded                           |
-//! | spent  | threads that used up a slice                                           |
-//!
-//! Only so many prompt threads in a row pass a fresh one of their level. That does not count as serving its lane.
-//!
-//! A lane that goes unserved for a whole slice is given a *turn*, which puts it first for one pass. Lower levels get
-//! theirs, the *share*, once they have been passed over for many slices. No turn comes before a level that is better than
-//! that of the slice which earned it.
+//! Invariant: a runnable thread is in exactly one queue or in the hands of one worker.
 //!
 //! Rejected: a lock-free ring, as in Go. It too costs a locked instruction for each thread, overflows into a global
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
 
-use super::record::{LEVELS, Record, Threads, Unlisted};
+use super::lanes::{LaneSet, Lanes, Placement, Summary, last_placement, queued_level};
+use super::record::{Record, Threads, Unlisted};
 use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::guarded::Guarded;
 use crate::interrupt::Masked;
-use std::{mem, ptr};
-
-/// How many woken threads in a row may jump the queue. Each finds its data in the cache; the rest wait meanwhile.
-const STREAK: u8 = 16;
-/// How many prompt threads in a row may pass a fresh one: about 50 µs of sleepers that only go back to sleep.
-const PROMPT_STREAK: u8 = 255;
-/// Lower levels get one slice in this many, so that a foreign lock that one of them holds is released in the end.
-const LOWER_LEVEL_SHARE: u32 = 16;
-
-const PROMPT: u8 = 0;
-const FRESH: u8 = 1;
-const SPENT: u8 = 2;
-const KINDS: u8 = 3;
-const LANES: usize = LEVELS * KINDS as usize;
-
-/// Where a runnable thread joins its CPU's queue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Placement {
-    /// It runs next and shares its waker's slice, unless too many have done so in a row.
-    Next,
-    /// It runs next whatever came before: the running thread is about to leave, and this one carries its work on.
-    Successor,
-    /// In the prompt lane.
-    Prompt,
-    /// In the fresh lane.
-    Fresh,
-    /// In the spent lane.
-    Spent,
-    /// Behind every thread of its level that is queued now.
-    Last,
-}
-
-/// A set of lanes. Lower bits are served first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LaneSet(u32);
-
-impl LaneSet {
-    pub const ALL: Self = Self((1 << LANES) - 1);
-    pub const PROMPT: Self = Self(0b001_001_001 << PROMPT);
-    pub const SPENT: Self = Self(0b001_001_001 << SPENT);
-
-    /// The lanes of the levels that run before `level`.
-    #[inline]
-    pub fn above(level: u8) -> Self {
-        Self((1 << (level * KINDS)) - 1)
-    }
-
-    #[inline]
-    pub fn meets(self, other: Self) -> bool {
-        self.0 & other.0 != 0
-    }
-
-    /// The spent lane of `level`. It is empty for `LEVELS`.
-    pub fn spent_at(level: u8) -> Self {
-        Self(1 << (level * KINDS + SPENT) & Self::ALL.0)
-    }
-
-    /// The spent lane of the worst level in the set, if the set has that lane.
-    pub fn worst_spent(self) -> Option<Self> {
-        let last = Self(1 << self.0.checked_ilog2()?);
-        last.meets(Self::SPENT).then_some(last)
-    }
-
-    /// The best level in the set, or `LEVELS` if it is empty.
-    #[inline]
-    pub fn top_level(self) -> u8 {
-        (self.0 | 1 << LANES).trailing_zeros() as u8 / KINDS
-    }
-}
+use std::ptr;
 
 /// A look at a queue without its guard. The counts wrap.
 #[derive(Clone, Copy)]
@@ -108,11 +25,11 @@ pub struct Glance {
 
 #[repr(align(128))]
 pub struct RunQueue {
-    state: Guarded<State>,
+    state: Guarded<Lanes>,
     /// Copies for other CPUs and the monitor, written under the guard.
     /// ORDERING: Relaxed, as whoever acts on one takes the guard.
     waiting: AtomicU32,
-    /// The lanes that hold threads, and above them the slot's thread as if it were in its fresh lane.
+    /// A `Summary`.
     occupied: AtomicU32,
     served: AtomicU32,
     picks: AtomicU32,
@@ -120,178 +37,11 @@ pub struct RunQueue {
     level: AtomicU32,
 }
 
-#[repr(C)]
-struct State {
-    next: Option<Unlisted>,
-    waiting: u32,
-    occupied: u32,
-    /// The lanes that have been served in this slice.
-    visited: u32,
-    /// How many more threads of lane `turn` go first.
-    turn_left: u32,
-    turn: u8,
-    /// The level of the slice that earned the turn.
-    turn_level: u8,
-    streak: u8,
-    /// How many prompt threads in a row have passed a fresh one.
-    prompt_streak: u8,
-    /// The turn is a share that has yet to begin.
-    owes_share: bool,
-    /// The lane that had the last share.
-    last_share: u8,
-    /// Slices since then that ended with a lower level waiting. Not only those in a row: it may move from CPU to CPU.
-    passed_over: u32,
-    lengths: [u32; LANES],
-    lanes: [Threads; LANES],
-}
-
-impl State {
-    #[inline(always)]
-    fn append(&mut self, thread: Unlisted, lane: u8) {
-        thread.record().lane.set(lane);
-        self.lanes[lane as usize].push_back(thread);
-        self.lengths[lane as usize] += 1;
-        self.waiting += 1;
-        self.occupied |= 1 << lane;
-    }
-
-    #[inline(always)]
-    fn count_out(&mut self, lane: u8) {
-        self.waiting -= 1;
-        self.lengths[lane as usize] -= 1;
-        if self.lengths[lane as usize] == 0 {
-            self.occupied &= !(1 << lane);
-        }
-    }
-
-    /// Takes the front thread of the first lane in `lanes` that has one.
-    #[inline(always)]
-    fn take_first(&mut self, lanes: u32) -> Option<Unlisted> {
-        let lane = (self.occupied & lanes).trailing_zeros();
-        let thread = self.lanes.get_mut(lane as usize)?.pop_front()?;
-        self.count_out(lane as u8);
-        Some(thread)
-    }
-
-    #[inline(always)]
-    fn place(&mut self, thread: Unlisted, placement: Placement) {
-        let first_lane = thread.record().level() * KINDS;
-        let kind = match placement {
-            Placement::Next | Placement::Successor => {
-                self.demote_next();
-                if placement == Placement::Successor {
-                    self.streak = 0;
-                }
-                thread.record().lane.set(first_lane + FRESH);
-                self.next = Some(thread);
-                return;
-            }
-            Placement::Prompt => PROMPT,
-            Placement::Fresh => FRESH,
-            Placement::Last if self.lengths[(first_lane + SPENT) as usize] == 0 => FRESH,
-            Placement::Last | Placement::Spent => SPENT,
-        };
-        self.append(thread, first_lane + kind);
-    }
-
-    #[inline(always)]
-    fn demote_next(&mut self) {
-        if let Some(thread) = self.next.take() {
-            let lane = thread.record().lane.get();
-            self.append(thread, lane);
-        }
-    }
-
-    /// The lane that the slot's thread would join, as a set.
-    #[inline(always)]
-    fn next_lane(&self) -> u32 {
-        self.next.as_ref().map_or(0, |thread| 1 << thread.record().lane.get())
-    }
-
-    /// The thread to run, if there is one in `lanes`, and whether it came from a lane.
-    #[inline(always)]
-    fn pick(&mut self, lanes: u32) -> Option<(Unlisted, bool)> {
-        let next_lane = self.next_lane() & lanes;
-        if next_lane != 0 {
-            let level = LaneSet(next_lane).top_level();
-            let rivals = LaneSet::above(if self.streak < STREAK { level } else { level + 1 });
-            if !rivals.meets(LaneSet(self.occupied)) {
-                self.streak = self.streak.saturating_add(1);
-                return self.next.take().map(|thread| (thread, false));
-            }
-            self.demote_next();
-        }
-        self.streak = 0;
-        let has_turn = self.turn_left != 0 && self.use_turn(lanes);
-        let chosen = if has_turn { 1 << self.turn } else { self.limit_prompt(lanes) };
-        let thread = self.take_first(chosen)?;
-        // One thread let in among the prompt ones must not cost the rest of its lane their turn.
-        if has_turn || chosen == lanes {
-            self.visited |= 1 << thread.record().lane.get();
-        }
-        Some((thread, true))
-    }
-
-    /// `lanes`, or only a fresh lane that has been passed too often: short sleeps can keep a prompt one full for ever.
-    #[inline(always)]
-    fn limit_prompt(&mut self, lanes: u32) -> u32 {
-        let ready = self.occupied & lanes;
-        let first = ready & ready.wrapping_neg();
-        let fresh = first << (FRESH - PROMPT);
-        if first & LaneSet::PROMPT.0 == 0 {
-            self.prompt_streak = 0;
-        } else if ready & fresh != 0 {
-            if self.prompt_streak == PROMPT_STREAK {
-                self.prompt_streak = 0;
-                return fresh;
-            }
-            self.prompt_streak += 1;
-        }
-        lanes
-    }
-
-    /// Whether the next thread out of `lanes` comes from the lane that has the turn. If not, the turn keeps.
-    fn use_turn(&mut self, lanes: u32) -> bool {
-        let ready = self.occupied & lanes;
-        if ready & 1 << self.turn == 0 || LaneSet::above(self.turn_level).meets(LaneSet(ready)) {
-            self.turn_left = self.turn_left.min(self.lengths[self.turn as usize]);
-            return false;
-        }
-        self.turn_left -= 1;
-        if mem::take(&mut self.owes_share) {
-            (self.last_share, self.passed_over) = (self.turn, 0);
-        }
-        true
-    }
-
-    /// Puts `lane` first, but for the levels above `level`.
-    fn give_turn(&mut self, lane: u32, level: u8) {
-        (self.turn, self.turn_left, self.turn_level) = (lane as u8, self.lengths[lane as usize], level);
-        self.owes_share = false;
-    }
-}
-
 impl RunQueue {
     pub fn new() -> Self {
-        let state = State {
-            next: None,
-            waiting: 0,
-            occupied: 0,
-            visited: 0,
-            turn_left: 0,
-            turn: 0,
-            turn_level: 0,
-            streak: 0,
-            prompt_streak: 0,
-            owes_share: false,
-            last_share: 0,
-            passed_over: 0,
-            lengths: [0; LANES],
-            lanes: [const { Threads::new() }; LANES],
-        };
         let zero = || AtomicU32::new(0);
         Self {
-            state: Guarded::new(state),
+            state: Guarded::new(Lanes::new()),
             waiting: zero(),
             occupied: zero(),
             served: zero(),
@@ -301,11 +51,11 @@ impl RunQueue {
     }
 
     #[inline(always)]
-    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut State) -> R) -> R {
+    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Lanes) -> R) -> R {
         self.state.with(masked, |state| {
             let result = f(state);
-            self.waiting.store(state.waiting, Relaxed);
-            self.occupied.store(state.occupied | state.next_lane() << LANES, Relaxed);
+            self.waiting.store(state.waiting(), Relaxed);
+            self.occupied.store(state.summary().0, Relaxed);
             result
         })
     }
@@ -342,15 +92,10 @@ impl RunQueue {
         self.change(masked, |state| {
             while let Some(thread) = threads.pop_front() {
                 self.enter(&thread);
-                let placement = placement.unwrap_or_else(|| Self::last_placement(thread.record()));
+                let placement = placement.unwrap_or_else(|| last_placement(thread.record()));
                 state.place(thread, placement);
             }
         });
-    }
-
-    /// The kind of lane that a thread was taken from. Only the holder of its `Unlisted`, or its worker, may ask.
-    pub fn last_placement(thread: &Record) -> Placement {
-        [Placement::Prompt, Placement::Fresh, Placement::Spent][(thread.lane.get() % KINDS) as usize]
     }
 
     /// Takes the thread that should run next, among those in `lanes`.
@@ -360,10 +105,10 @@ impl RunQueue {
             return None;
         }
         self.change(masked, |state| {
-            let (thread, from_lane) = state.pick(lanes.0)?;
+            let (thread, from_lane) = state.pick(lanes)?;
             // Only an errand leaves the spent lanes out.
             if lanes.meets(LaneSet::SPENT) {
-                self.level.store((thread.record().lane.get() / KINDS).into(), Relaxed);
+                self.level.store(queued_level(thread.record()).into(), Relaxed);
             }
             self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
             self.served.store(self.served.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
@@ -373,7 +118,7 @@ impl RunQueue {
 
     /// The lanes that an errand serves: the prompt ones, but not below the level of the thread that has the CPU.
     pub fn urgent(&self) -> LaneSet {
-        LaneSet(LaneSet::PROMPT.0 & LaneSet::above(self.level.load(Relaxed) as u8 + 1).0)
+        LaneSet::prompt_down_to(self.level.load(Relaxed) as u8)
     }
 
     /// Takes `thread` out, if it is here.
@@ -382,13 +127,8 @@ impl RunQueue {
             if !ptr::eq(thread.queue.load(Relaxed).cast(), self) {
                 return None;
             }
-            let thread = state.next.take_if(|next| ptr::eq(next.record(), thread)).unwrap_or_else(|| {
-                let lane = thread.lane.get();
-                state.count_out(lane);
-                // SAFETY: the thread is in this queue and not in its slot, so it is in the lane that it names.
-                unsafe { state.lanes[lane as usize].remove(thread) }
-            });
-            Some(Self::leave(thread))
+            // SAFETY: the thread names this queue, and that changes only under the guard.
+            Some(Self::leave(unsafe { state.remove(thread) }))
         })
     }
 
@@ -396,61 +136,33 @@ impl RunQueue {
     pub fn steal(&self, masked: &Masked, lanes: LaneSet, most: u32) -> Threads {
         let mut loot = Threads::new();
         self.change(masked, |state| {
-            if state.occupied & lanes.0 == 0 && state.next_lane() & lanes.0 != 0 {
-                state.demote_next();
-            }
-            for thread in (0..most).map_while(|_| state.take_first(lanes.0)) {
+            state.offer_next(lanes);
+            for thread in (0..most).map_while(|_| state.take_first(lanes)) {
                 loot.push_back(Self::leave(thread));
             }
         });
         loot
     }
 
-    /// Ends a slice at a tick: the slot's thread loses its place, and a lane that went unserved gets a turn.
-    /// `level` is that of the thread that was running, which the caller has yet to put back.
+    /// See `Lanes::end_slice`.
     pub fn end_slice(&self, masked: &Masked, level: u8) {
-        self.change(masked, |state| {
-            let own = LaneSet::above(level + 1).0 & !LaneSet::above(level).0;
-            let starved = state.occupied & own & !state.visited;
-            state.demote_next();
-            let lower = state.occupied & !LaneSet::above(level + 1).0;
-            (state.visited, state.turn_left, state.owes_share) = (0, 0, false);
-            state.passed_over = state.passed_over.saturating_add((lower != 0).into());
-            if lower != 0 && state.passed_over >= LOWER_LEVEL_SHARE {
-                // Each lower lane in rotation.
-                let later = lower & u32::MAX << (state.last_share + 1);
-                state.give_turn(if later != 0 { later } else { lower }.trailing_zeros(), level);
-                state.owes_share = true;
-            } else if starved != 0 {
-                state.give_turn(starved.ilog2(), level);
-            }
-        });
+        self.change(masked, |state| state.end_slice(level));
     }
 
-    /// Ends any turn but a share that has yet to begin, so that the best level runs first.
+    /// See `Lanes::end_turn`.
     pub fn end_turn(&self, masked: &Masked) {
-        self.change(masked, |state| {
-            if !state.owes_share {
-                state.turn_left = 0;
-            }
-        });
+        self.change(masked, Lanes::end_turn);
     }
 
-    /// Gives preempted threads a turn: one of them may hold the lock that a worker is stuck on.
+    /// See `Lanes::favour_preempted`.
     pub fn favour_preempted(&self, masked: &Masked) {
-        self.change(masked, |state| {
-            if state.occupied & LaneSet::SPENT.0 != 0 {
-                state.demote_next();
-                state.give_turn((state.occupied & LaneSet::SPENT.0).trailing_zeros(), 0);
-            }
-        });
+        self.change(masked, Lanes::favour_preempted);
     }
 
     /// The lanes that hold threads, counting the slot's. Perhaps a little out of date.
     #[inline]
     pub fn occupied(&self) -> LaneSet {
-        let occupied = self.occupied.load(Relaxed);
-        LaneSet((occupied | occupied >> LANES) & LaneSet::ALL.0)
+        Summary(self.occupied.load(Relaxed)).occupied()
     }
 
     #[inline]
@@ -460,18 +172,18 @@ impl RunQueue {
 
     /// Looks under the guard: whoever pushes afterwards sees all that the caller did before.
     pub fn is_empty(&self, masked: &Masked) -> bool {
-        self.state.with(masked, |state| state.waiting == 0 && state.next.is_none())
+        self.state.with(masked, |state| state.summary().0 == 0)
     }
 
     /// How many threads are in the lanes of `level`.
     pub fn waiting_at(&self, masked: &Masked, level: u8) -> u32 {
-        self.state.with(masked, |state| state.lengths[(level * KINDS).into()..][..KINDS.into()].iter().sum())
+        self.state.with(masked, |state| state.waiting_at(level))
     }
 
     pub fn glance(&self) -> Glance {
         Glance {
             waiting: self.waiting.load(Relaxed),
-            has_next: self.occupied.load(Relaxed) >> LANES != 0,
+            has_next: Summary(self.occupied.load(Relaxed)).has_next(),
             served: self.served.load(Relaxed),
             picks: self.picks.load(Relaxed),
         }
@@ -482,32 +194,5 @@ impl Glance {
     /// How many threads are runnable here, not counting one that runs.
     pub fn len(self) -> u32 {
         self.waiting + u32::from(self.has_next)
-    }
-}
-
-#[cfg(all(test, not(loom)))]
-mod tests {
-    use super::*;
-    use crate::sched::record::NORMAL;
-
-    #[test]
-    fn a_long_fresh_lane_gets_its_turn_though_prompt_threads_never_run_out() {
-        let (queue, masked) = (RunQueue::new(), Masked::new());
-        // SAFETY: the record is new, so it is in no list.
-        let thread = |index| unsafe { Unlisted::new(Box::leak(Box::new(Record::new(index)))) };
-        let sleeper = thread(0);
-        let sleepers_record = sleeper.record();
-        queue.push(&masked, sleeper, Placement::Prompt);
-        (1..=100).for_each(|index| queue.push(&masked, thread(index), Placement::Fresh));
-        for _slice in 0..2 {
-            for _ in 0..2 * u32::from(PROMPT_STREAK) {
-                let picked = queue.pop(&masked, LaneSet::ALL).unwrap();
-                if ptr::eq(picked.record(), sleepers_record) {
-                    queue.push(&masked, picked, Placement::Prompt);
-                }
-            }
-            queue.end_slice(&masked, NORMAL);
-        }
-        assert_eq!(queue.glance().len(), 1, "only the sleeper is left");
     }
 }

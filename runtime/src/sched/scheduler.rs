@@ -3,9 +3,10 @@
 use super::bell::Bell;
 use super::deferred::Deferred;
 use super::idle::{Idlers, Urgency};
+use super::lanes::Placement;
 use super::poller::Poller;
 use super::record::{Record, Unlisted};
-use super::run_queue::{Placement, RunQueue};
+use super::run_queue::RunQueue;
 use super::spares::{Seat, Spares, Status};
 use super::{stacks::Stacks, timers::Timers};
 use crate::machine::{clock::Moment, tick::Clock};

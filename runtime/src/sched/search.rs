@@ -4,8 +4,8 @@
 //! run fastest on one CPU, where their data stays in one cache.
 
 use super::idle::Urgency;
+use super::lanes::{LaneSet, Placement};
 use super::record::{Threads, Unlisted};
-use super::run_queue::{LaneSet, Placement};
 use super::{scheduler::Cpu, worker::Worker};
 use crate::interrupt::Masked;
 use crate::machine::clock::Moment;

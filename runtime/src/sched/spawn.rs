@@ -2,8 +2,9 @@
 
 use super::calls::{current, deliver, release};
 use super::idle::Urgency;
+use super::lanes::Placement;
 use super::record::{Job, Record, Unlisted};
-use super::run_queue::{Placement, RunQueue};
+use super::run_queue::RunQueue;
 use super::scheduler::{Cpu, Scheduler};
 use super::wait::{Wait, Wakeup};
 use super::worker::Worker;

@@ -8,8 +8,8 @@
 //! blocks: it must not use a thread-local, allocate, or call into libc beyond `memcpy` and the clock.
 
 use super::idle::Urgency;
+use super::lanes::{LaneSet, Placement, last_placement};
 use super::record::{LEVELS, Record, Unlisted};
-use super::run_queue::{LaneSet, Placement, RunQueue};
 use super::stacks::{Slot, Taken};
 use super::wait::Wait;
 use super::{spawn, worker::Worker};
@@ -140,7 +140,7 @@ impl Worker {
             // Woken while it was switching away, perhaps by its timer.
             Stop::Parked => Placement::Prompt,
             // A thread that shared the slice with others has not used one up, and should not wait as if it had.
-            Stop::Preempted if self.slice_was_shared() && RunQueue::last_placement(thread) != Placement::Spent => {
+            Stop::Preempted if self.slice_was_shared() && last_placement(thread) != Placement::Spent => {
                 Placement::Fresh
             }
             Stop::Preempted => Placement::Spent,

@@ -2,8 +2,9 @@
 
 use super::{check, new_record};
 use crate::interrupt::Masked;
+use crate::sched::lanes::{LaneSet, Placement};
 use crate::sched::record::{Record, Unlisted};
-use crate::sched::run_queue::{LaneSet, Placement, RunQueue};
+use crate::sched::run_queue::RunQueue;
 use loom::thread::{self, JoinHandle};
 use std::{iter, rc::Rc};
 
