@@ -15,7 +15,8 @@ use setpark_runtime::internal::{current_owner, is_running, is_watching, spin_loo
 pub const WAKE: u64 = Turnstile::WAKE;
 
 /// Pauses between a spinner's looks at the word, each round twice the last: about 6 µs in all. Looking seldom leaves
-/// the word in the owner's cache. The spin is bounded because an owner that is blocked in the kernel seems to run.
+/// the word in the owner's cache, but a longer first pause slows threads that have work to do outside the lock.
+/// The spin is bounded because an owner that is blocked in the kernel seems to run.
 const SPIN_ROUNDS: std::ops::Range<u32> = 4..8;
 
 /// A lock that is built on a turnstile. Nobody takes it while its word has `WAKE`.

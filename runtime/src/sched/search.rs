@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::{hint::spin_loop, time::Duration};
 
 /// How long a thread must wait before it is stolen. A move costs about a microsecond in cache misses.
+/// A longer wait keeps threads that only pass items on one CPU, but also a pipeline that has work for two.
 const PATIENCE: Duration = Duration::from_micros(3);
 /// How long a CPU searches before it rests: about what a sleep and a wake-up would cost.
 const SEARCH: Duration = Duration::from_micros(20);
