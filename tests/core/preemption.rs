@@ -7,20 +7,6 @@ use setpark::{Clock, Runtime, interrupt, thread};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// Computes for several of the coarsest ticks that a kernel has. The caller is masked, so it stays on one worker.
-fn outlast_a_slice() {
-    let cpu_time = || {
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: `time` is writable.
-        assert_eq!(unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) }, 0);
-        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-    };
-    let end = cpu_time() + 40 * MS;
-    while cpu_time() < end {
-        compute(10_000);
-    }
-}
-
 /// Runs `f` beside a rival on a lone CPU, on each tick. `f` can ask for a count that rises with each turn that
 /// the rival gets. It includes the switches, as on a crowded machine a turn can pass before the rival has done a thing.
 fn beside_a_rival(f: impl Fn(&dyn Fn() -> u64) + Sync) {
@@ -77,7 +63,7 @@ fn a_masked_thread_keeps_its_cpu_until_the_last_unmask() {
     beside_a_rival(|turns| {
         let (outer, inner) = (interrupt::disable(), interrupt::disable());
         let before = turns();
-        outlast_a_slice();
+        await_ticks(10);
         // Out of order: only the count matters.
         drop(outer);
         assert_eq!((turns(), interrupt::is_disabled()), (before, true));
@@ -91,7 +77,7 @@ fn a_spin_locks_holder_keeps_its_cpu_until_it_unlocks() {
     beside_a_rival(|turns| {
         let lock = SpinLock::new(());
         let (guard, before) = (lock.lock(), turns());
-        outlast_a_slice();
+        await_ticks(10);
         assert_eq!(turns(), before);
         drop(guard);
         assert!(turns() > before);

@@ -1,5 +1,5 @@
 use crate::spin_until;
-use crate::support::{MS, child_test, everywhere, on_cpus, output_of, panic_of, text, within_deadline};
+use crate::support::{MS, await_ticks, child_test, everywhere, on_cpus, output_of, panic_of, text, within_deadline};
 use setpark::interrupt::{self, set_alarm};
 use setpark::sync::{Semaphore, SpinLock};
 use setpark::thread;
@@ -32,7 +32,7 @@ fn rings_only_while_unmasked_and_set() {
     while *rung.lock() < 3 {}
     let mask = interrupt::disable();
     let before = *rung.lock();
-    burn(30 * MS);
+    await_ticks(8);
     assert_eq!(*rung.lock(), before);
     drop(mask);
     assert!(*rung.lock() > before);

@@ -66,6 +66,22 @@ pub fn everywhere(f: impl Fn(usize) + Sync) {
     cpu_counts().into_iter().for_each(|cpus| on_cpus(cpus, || f(cpus)));
 }
 
+/// Computes until `count` ticks have reached the caller, which is masked and so stays on one kernel thread.
+///
+/// No amount of CPU time promises one: on a crowded core a thread can keep running between the kernel's own ticks.
+pub fn await_ticks(count: usize) {
+    // SAFETY: all zeroes is an empty set, and both sets outlive the calls.
+    unsafe {
+        let (mut tick, mut pending) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigaddset(&mut tick, libc::SIGURG);
+        for _ in 0..count {
+            libc::pthread_sigmask(libc::SIG_BLOCK, &tick, std::ptr::null_mut());
+            while libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, libc::SIGURG) == 0 {}
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &tick, std::ptr::null_mut());
+        }
+    }
+}
+
 /// The text of a panic.
 pub fn message_of(panic: &(dyn Any + Send)) -> String {
     let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());

@@ -30,7 +30,7 @@ const FEWEST_CALLS: u32 = 8;
 #[non_exhaustive]
 pub enum Clock {
     /// The time that a CPU spends computing. It never interrupts a blocking system call, but is only as fine as the
-    /// kernel's own tick: 1 to 10 ms.
+    /// kernel's own tick: 1 to 10 ms, and at times several of those on a crowded core.
     Cpu,
     /// Real time, for slices down to 10 µs; one that is shorter than a tick costs is stretched. A system call that
     /// cannot restart, such as `poll`, may fail with `EINTR`.
