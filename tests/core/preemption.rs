@@ -130,10 +130,18 @@ fn a_long_slice_is_not_cut_short() {
 
 /// A tick can cost more than this slice, and must not eat all of the next.
 #[test]
-fn work_goes_on_under_the_shortest_slice() {
-    with_runtime(lone_cpu().time_slice(Duration::from_micros(10)), |runtime| {
-        assert_eq!(runtime.run(|| (0..200_000u64).map(std::hint::black_box).sum::<u64>()), 19_999_900_000);
-    });
+fn work_goes_on_under_the_shortest_slices() {
+    let plain = || (0..50_000usize).map(std::hint::black_box).sum();
+    let masked = || (interrupt::disable(), plain()).1;
+    let in_libc = || (0..50_000).map(|step| *std::hint::black_box(Box::new(step))).sum();
+    for work in [&plain as &(dyn Fn() -> usize + Sync), &masked, &in_libc] {
+        // The worst slice ends just as the thread gets back to its code, and when that is depends on the machine.
+        for micros in 10..30 {
+            with_runtime(lone_cpu().time_slice(Duration::from_micros(micros)), |runtime| {
+                runtime.run(|| fan(2, |_| assert_eq!(work(), 1_249_975_000)));
+            });
+        }
+    }
 }
 
 #[test]

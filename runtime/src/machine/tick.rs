@@ -10,6 +10,7 @@
 use super::arch::syscall;
 use super::clock::{Moment, timespec};
 use super::{sanitizer::SHORTEST_SLICE, sys};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{ffi::c_int, io, mem, time::Duration};
 
 /// The signal of the tick. Its default action is to do nothing, and debuggers pass it on in silence.
@@ -23,7 +24,13 @@ const RETRY: Duration = Duration::from_micros(50);
 
 /// A wall-clock slice lasts at least this many calls to set its timer. Getting back to a preempted thread costs about
 /// three (10 µs in a virtual machine); in a slice no longer than that, the thread would never reach an instruction.
+///
+/// Rejected: timing the call once, at the start. It is nearly free while the kernel has an earlier timer to wait for.
 const FEWEST_CALLS: u32 = 8;
+/// A call that took longer than this was itself kept off the core.
+const DEAREST_CALL: Duration = Duration::from_micros(50);
+/// The wall clock's least period after its first tick. Nothing times those ticks, so they must leave room on any machine.
+const SHORTEST_REPEAT: Duration = DEAREST_CALL.saturating_mul(FEWEST_CALLS);
 
 /// The clock that measures a time slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,18 +71,6 @@ impl Timer {
         // SAFETY: the timer is ours, and `times` outlives the call.
         unsafe { syscall(libc::SYS_timer_settime, [self.0 as usize, 0, &raw const times as usize, 0]) };
     }
-
-    /// The least time that `set` takes in a few tries. It leaves the timer stopped.
-    fn cost_to_set(&self, first: Duration) -> Duration {
-        let try_once = |_| {
-            let start = Moment::now();
-            self.set(first, Duration::ZERO);
-            let cost = Moment::now().since(start);
-            self.set(Duration::ZERO, Duration::ZERO);
-            cost
-        };
-        (0..3).map(try_once).min().unwrap_or_default()
-    }
 }
 
 impl Drop for Timer {
@@ -90,6 +85,9 @@ pub struct Ticker {
     cpu: Timer,
     wall: Option<Timer>,
     slice: Duration,
+    /// What it has lately cost to set `wall`, in nanoseconds.
+    /// ORDERING: Relaxed, as only this kernel thread and its handlers use it.
+    cost: AtomicU32,
 }
 
 impl Ticker {
@@ -98,16 +96,22 @@ impl Ticker {
         let slice = slice.max(SHORTEST_SLICE);
         let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID)?;
         let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC)).transpose()?;
-        let slice = wall.as_ref().map_or(slice, |wall| slice.max(FEWEST_CALLS * wall.cost_to_set(slice)));
         cpu.set(slice, slice);
-        Ok(Self { cpu, wall, slice })
+        Ok(Self { cpu, wall, slice, cost: AtomicU32::new(0) })
     }
 
     /// Starts the wall clock's slice afresh. A tick may cost more than a short slice, which must not eat the next.
     pub fn begin_slice(&self) {
         if let Some(wall) = &self.wall {
-            wall.set(self.slice, self.slice);
+            self.set_wall(wall, self.slice);
         }
+    }
+
+    /// Has the wall clock tick after `first`, or later if the thread could not get back to its code by then.
+    fn set_wall(&self, wall: &Timer, first: Duration) {
+        let (cost, start) = (Duration::from_nanos(self.cost.load(Relaxed).into()), Moment::now());
+        wall.set(first.max(FEWEST_CALLS * cost), self.slice.max(SHORTEST_REPEAT));
+        self.cost.store(Moment::now().since(start).clamp(cost / 2, DEAREST_CALL).subsec_nanos(), Relaxed);
     }
 
     /// Stops the wall clock until the next `begin_slice`.
@@ -119,6 +123,10 @@ impl Ticker {
 
     /// Brings the next tick forward, because this one could not be taken.
     pub fn retry(&self) {
-        self.wall.as_ref().unwrap_or(&self.cpu).set(RETRY.max(SHORTEST_SLICE).min(self.slice), self.slice);
+        let soon = RETRY.max(SHORTEST_SLICE).min(self.slice);
+        match &self.wall {
+            Some(wall) => self.set_wall(wall, soon),
+            None => self.cpu.set(soon, self.slice),
+        }
     }
 }
