@@ -11,8 +11,8 @@ use std::{fmt, ptr};
 /// Calls `handler` once every `ticks` ticks of the calling thread's own CPU time, until the result is dropped.
 ///
 /// The handler is an interrupt. It runs on this thread, wherever that happens to be, and masked: so it never nests, and
-/// the mask or a `SpinLock` holds it off until the last unmask. A tick comes once a time slice; an OS thread's come every
-/// 2 ms, or at the kernel's own tick if that is slower.
+/// the mask or a `SpinLock` holds it off until the last unmask. A tick comes once a time slice, though under the mask
+/// no more than every 400 µs. An OS thread's come every 2 ms, or at the kernel's own tick if that is slower.
 ///
 /// ```
 /// use std::sync::atomic::{AtomicU32, Ordering::Relaxed};

@@ -27,9 +27,9 @@ const RETRY: Duration = Duration::from_micros(50);
 ///
 /// Rejected: timing the call once, at the start. It is nearly free while the kernel has an earlier timer to wait for.
 const FEWEST_CALLS: u32 = 8;
-/// A call that took longer than this was itself kept off the core.
+/// The most that a call counts for. One that took longer was probably kept off the core.
 const DEAREST_CALL: Duration = Duration::from_micros(50);
-/// The wall clock's least period after its first tick. Nothing times those ticks, so they must leave room on any machine.
+/// The wall clock's least period after its first tick. Nothing times those ticks, so it allows for the dearest.
 const SHORTEST_REPEAT: Duration = DEAREST_CALL.saturating_mul(FEWEST_CALLS);
 
 /// The clock that measures a time slice.
@@ -39,8 +39,10 @@ pub enum Clock {
     /// The time that a CPU spends computing. It never interrupts a blocking system call, but is only as fine as the
     /// kernel's own tick: 1 to 10 ms, and at times several of those on a crowded core.
     Cpu,
-    /// Real time, for slices down to 10 µs; one that is shorter than a tick costs is stretched. A system call that
-    /// cannot restart, such as `poll`, may fail with `EINTR`.
+    /// Real time, for slices down to 10 µs. A system call that cannot restart, such as `poll`, may fail with `EINTR`.
+    ///
+    /// A slice under 400 µs may be stretched that far, so that ticks leave the thread time to run. Where a signal costs
+    /// more than that, as it can under a tracer, choose a longer slice.
     Wall,
 }
 
