@@ -64,6 +64,8 @@ fn tls_echoes_through_stream_owned() {
         });
     };
     support::everywhere(|_| scenario());
-    // With no spare worker, a wait that blocked in the kernel would stop both ends.
-    support::with_runtime(Runtime::builder().cpus(1).max_spares(0), |runtime| runtime.run(scenario));
+    // With no spare worker, a wait that blocked in the kernel would stop both ends. So would one for rustls's
+    // session cache without routing, if a tick had stopped its holder: hence the long slice.
+    let alone = Runtime::builder().cpus(1).max_spares(0).time_slice(support::DEADLINE / 2);
+    support::with_runtime(alone, |runtime| runtime.run(scenario));
 }
