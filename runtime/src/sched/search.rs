@@ -177,8 +177,7 @@ impl Worker {
             if self.balance_level(masked, victim, level) {
                 return;
             }
-            // The victim has one more thread than its queue shows: the one that it is running.
-            let excess = (victim.queue.glance().len() + 1).saturating_sub(queue.glance().len()) / 2;
+            let excess = excess(victim.queue.glance().len(), queue.glance().len());
             // From its worst level: its best thread may be the very one that it has put back and is about to run again.
             if let Some(lane) = victim.queue.occupied().worst_spent().filter(|_| excess != 0) {
                 self.steal(masked, victim, lane, excess);
@@ -192,7 +191,12 @@ impl Worker {
         if !victim.queue.occupied().meets(lane) {
             return false;
         }
-        let excess = (victim.queue.waiting_at(masked, level) + 1).saturating_sub(queue.waiting_at(masked, level)) / 2;
+        let excess = excess(victim.queue.waiting_at(masked, level), queue.waiting_at(masked, level));
         excess != 0 && self.steal(masked, victim, lane, excess)
     }
+}
+
+/// How many threads even out two queues. The victim has one more than its queue shows: the one that it is running.
+fn excess(victims: u32, own: u32) -> u32 {
+    (victims + 1).saturating_sub(own) / 2
 }
