@@ -65,8 +65,7 @@ fn a_handler_may_unpark_a_thread_whatever_it_interrupted() {
                 }
             });
         }
-        // SAFETY: the call takes no arguments.
-        let worker = unsafe { libc::gettid() };
+        let worker = kernel_tid();
         std::thread::spawn(move || {
             for round in 1..=ROUNDS {
                 // SAFETY: the signal has a handler, and the runtime's one worker lasts until the last round.

@@ -5,11 +5,6 @@ use setpark::thread;
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
 
-fn worker() -> i32 {
-    // SAFETY: the call takes no arguments.
-    unsafe { libc::gettid() }
-}
-
 #[test]
 fn a_busy_cpu_runs_the_threads_queued_behind_a_blocked_one() {
     let program = || {
@@ -18,12 +13,12 @@ fn a_busy_cpu_runs_the_threads_queued_behind_a_blocked_one() {
         thread::scope(|scope| {
             scope.spawn(|| {
                 while !done.load(SeqCst) {
-                    spinning_on.store(worker(), SeqCst);
+                    spinning_on.store(kernel_tid(), SeqCst);
                     (0..10_000).for_each(|step| _ = std::hint::black_box(step));
                 }
             });
             for _ in 0..5 {
-                while [0, worker()].contains(&spinning_on.load(SeqCst)) {
+                while [0, kernel_tid()].contains(&spinning_on.load(SeqCst)) {
                     thread::yield_now();
                 }
                 scope.spawn(|| (&writer).write_all(b"x").unwrap());

@@ -1,6 +1,6 @@
 //! Who goes first when priorities meet the scheduler's other rules: turns, shares, errands and wake-ups under way.
 
-use crate::support::{MS, with_runtime};
+use crate::support::{MS, kernel_tid, with_runtime};
 use crate::{in_order, let_others_park};
 use setpark::sync::{RwLock, Semaphore, SpinLock};
 use setpark::thread::Priority::{self, High, Low};
@@ -144,11 +144,9 @@ fn high_writers_do_not_wait_for_a_normal_thread_when_a_low_one_goes_to_the_front
 
 #[test]
 fn a_crowd_of_low_threads_does_not_keep_computations_from_spreading() {
-    // SAFETY: the call takes no arguments.
-    let worker = || unsafe { libc::gettid() };
     let (lone_worker, spread) = (AtomicI32::new(0), AtomicBool::new(false));
     let compute_until_on = |target: i32| {
-        while !spread.fetch_or(worker() == target, SeqCst) {
+        while !spread.fetch_or(kernel_tid() == target, SeqCst) {
             (0..10_000).for_each(|step| _ = std::hint::black_box(step));
         }
     };
@@ -157,7 +155,7 @@ fn a_crowd_of_low_threads_does_not_keep_computations_from_spreading() {
             thread::scope(|scope| {
                 // Masked, so that the first thread gets the other CPU and all the rest join this one.
                 let _mask = interrupt::disable();
-                scope.spawn(|| (lone_worker.store(worker(), SeqCst), crate::spin_until(&spread)));
+                scope.spawn(|| (lone_worker.store(kernel_tid(), SeqCst), crate::spin_until(&spread)));
                 while lone_worker.load(SeqCst) == 0 {}
                 for _ in 0..24 {
                     spawn_at(scope, Low, || {

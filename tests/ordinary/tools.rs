@@ -187,12 +187,6 @@ pub fn kernel_sleeps() -> usize {
     runtime_tasks().iter().filter_map(|task| status_field(task.join("status"), "voluntary_ctxt_switches")).sum()
 }
 
-/// The worker under the caller.
-pub fn kernel_tid() -> i32 {
-    // SAFETY: the call takes no arguments.
-    unsafe { libc::gettid() }
-}
-
 /// Parks the caller until it finds itself on another worker. Needs spares.
 pub fn migrate() {
     let (first, gate) = (kernel_tid(), KernelGate::new());

@@ -66,6 +66,12 @@ pub fn everywhere(f: impl Fn(usize) + Sync) {
     cpu_counts().into_iter().for_each(|cpus| on_cpus(cpus, || f(cpus)));
 }
 
+/// The worker under the caller.
+pub fn kernel_tid() -> i32 {
+    // SAFETY: the call takes no arguments.
+    unsafe { libc::gettid() }
+}
+
 /// Computes until `count` ticks have reached the caller, which is masked and so stays on one kernel thread.
 ///
 /// No amount of CPU time promises one: on a crowded core a thread can keep running between the kernel's own ticks.
