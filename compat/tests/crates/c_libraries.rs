@@ -1,6 +1,6 @@
 //! SQLite, which has locks of its own, and stacker, which moves a thread to another stack.
 
-use crate::{in_threads, support::*};
+use crate::support::*;
 use rusqlite::{Connection, ffi};
 use setpark::thread;
 use std::{hint::black_box, ptr};

@@ -1,6 +1,6 @@
 //! rayon and tokio, which schedule work of their own.
 
-use crate::{in_threads, support::*};
+use crate::support::*;
 use rayon::prelude::*;
 use setpark::thread;
 

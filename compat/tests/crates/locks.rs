@@ -1,6 +1,6 @@
 //! parking_lot and crossbeam-channel, which wait on futexes of their own.
 
-use crate::{in_threads, support::*};
+use crate::support::*;
 use crossbeam_channel::{after, bounded, select, unbounded};
 use parking_lot::{Condvar, Mutex, ReentrantMutex, RwLock};
 use setpark::thread;

@@ -1,6 +1,6 @@
 //! rand and tracing-subscriber, which keep their state in thread-locals.
 
-use crate::{in_threads, support::*};
+use crate::support::*;
 use rand::Rng;
 use setpark::thread;
 use std::collections::HashSet;
