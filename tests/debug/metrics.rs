@@ -1,6 +1,6 @@
 //! `Runtime::metrics`.
 
-use crate::support::{MS, with_runtime};
+use crate::support::{MS, Unrouted, with_runtime};
 use setpark::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use setpark::{Runtime, interrupt, thread};
 
@@ -42,7 +42,7 @@ fn steals_and_spares_are_counted() {
         let (reader, writer) = std::io::pipe().unwrap();
         runtime.run(|| {
             thread::scope(|scope| {
-                (0..3).for_each(|_| drop(scope.spawn(|| std::io::read_to_string(&reader))));
+                (0..3).for_each(|_| drop(scope.spawn(|| std::io::read_to_string(Unrouted(&reader)))));
                 while runtime.metrics().spares < 3 {
                     thread::sleep(MS);
                 }

@@ -1,6 +1,6 @@
 //! The timeline file, and the example that draws one.
 
-use crate::support::{MS, SHORT_TICK, example, success_of, text, with_runtime};
+use crate::support::{MS, SHORT_TICK, Unrouted, example, success_of, text, with_runtime};
 use crate::{AWKWARD, assert_has, await_state, isolated, named};
 use serde_json::Value;
 use setpark::debug::{self, State, Timeline};
@@ -129,7 +129,7 @@ fn a_spare_gets_a_track_beside_its_stuck_worker() {
         let trace = Trace::of(Runtime::builder().cpus(1), |_| {
             let (reader, writer) = io::pipe().unwrap();
             let _ = thread::spawn(|| (thread::sleep(50 * MS), drop(writer)));
-            io::read_to_string(reader).unwrap();
+            io::read_to_string(Unrouted(reader)).unwrap();
         });
         assert!(trace.track_names().contains(&"CPU 0, spare 1"), "{:?}", trace.track_names());
     });
