@@ -4,7 +4,7 @@
 //! processes may share, so each call asks not to block in some way of its own.
 
 use crate::calls::{self, WholeWrite};
-use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{Direction, Source};
 use socket2::{Domain, SockRef, Type};
 use std::ffi::c_int;
@@ -142,10 +142,10 @@ impl<T: AsFd> Pollable<T> {
 
     /// When a wait that starts now must end.
     #[inline]
-    pub(crate) fn deadline(&self, direction: Direction) -> Moment {
+    pub(crate) fn deadline(&self, direction: Direction) -> Instant {
         match self.timeouts[direction as usize].load(Relaxed) {
-            0 => Moment::NEVER,
-            nanos => Moment::after(Duration::from_nanos(nanos)),
+            0 => Instant::NEVER,
+            nanos => Instant::after(Duration::from_nanos(nanos)),
         }
     }
 
@@ -154,7 +154,7 @@ impl<T: AsFd> Pollable<T> {
     pub(crate) fn retry<R>(
         &self,
         direction: Direction,
-        deadline: impl Fn() -> io::Result<Moment>,
+        deadline: impl Fn() -> io::Result<Instant>,
         mut attempt: impl FnMut(&T) -> io::Result<R>,
     ) -> io::Result<R> {
         let mut known = None;
@@ -171,7 +171,7 @@ impl<T: AsFd> Pollable<T> {
                     self.source.wait(
                         direction,
                         seen,
-                        recheck.map_or(deadline, |soon| deadline.min(Moment::after(soon))),
+                        recheck.map_or(deadline, |soon| deadline.min(Instant::after(soon))),
                     );
                 }
                 result => return result,
@@ -220,7 +220,7 @@ impl<T: AsFd> Pollable<T> {
                 // `poll` promises room for no more than this.
                 let piece = match buffers.iter().find(|buffer| !buffer.is_empty()).filter(|_| way == POLL_FIRST) {
                     // Only to keep a timeout, as other writers could then come between the pieces of a line.
-                    Some(first) if self.deadline(Direction::Write) != Moment::NEVER && fd.is_terminal() => {
+                    Some(first) if self.deadline(Direction::Write) != Instant::NEVER && fd.is_terminal() => {
                         terminal_piece(first)
                     }
                     Some(first) if total() > libc::PIPE_BUF => &first[..first.len().min(libc::PIPE_BUF)],

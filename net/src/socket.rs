@@ -8,7 +8,7 @@
 
 use crate::calls::{self, WholeWrite};
 use crate::pollable::{Pollable, UNIX_RECHECK};
-use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{SockAddr, SockRef};
 use std::ffi::c_int;
@@ -128,14 +128,14 @@ impl<T: Kind> Socket<T> {
 
     /// When the kernel would give up a wait that started now.
     #[inline]
-    pub fn deadline(&self, direction: Direction) -> io::Result<Moment> {
-        const AT_ONCE: Moment = Moment(0);
+    pub fn deadline(&self, direction: Direction) -> io::Result<Instant> {
+        const AT_ONCE: Instant = Instant(0);
         if !self.is_shared() {
             Ok(if self.nonblocking.load(Relaxed) { AT_ONCE } else { self.pollable.deadline(direction) })
         } else if self.options().nonblocking()? {
             Ok(AT_ONCE)
         } else {
-            Ok(self.timeout(direction)?.map_or(Moment::NEVER, Moment::after))
+            Ok(self.timeout(direction)?.map_or(Instant::NEVER, Instant::after))
         }
     }
 
@@ -199,7 +199,7 @@ impl<T: Kind> Socket<T> {
 /// Calls `attempt` with pauses while it would block. epoll cannot report room at a peer that we are not connected to.
 pub fn retry_with_pauses<R>(
     fd: BorrowedFd<'_>,
-    deadline: impl Fn() -> io::Result<Moment>,
+    deadline: impl Fn() -> io::Result<Instant>,
     mut attempt: impl FnMut() -> io::Result<R>,
 ) -> io::Result<R> {
     let (mut known, mut pause) = (None, FIRST_PAUSE);
@@ -210,7 +210,7 @@ pub fn retry_with_pauses<R>(
                 if deadline.has_passed() {
                     return Err(error);
                 }
-                poller::pause_until(fd, deadline.min(Moment::after(pause)));
+                poller::pause_until(fd, deadline.min(Instant::after(pause)));
                 pause = (pause * 2).min(LONGEST_PAUSE);
             }
             result => return result,

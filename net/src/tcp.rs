@@ -2,7 +2,7 @@
 
 use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error, read_and_write};
 use crate::{calls, listener::Listener, pollable, socket::Socket};
-use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{Domain, Type};
 use std::net::{self, Shutdown, SocketAddr, ToSocketAddrs};
@@ -74,7 +74,7 @@ impl TcpStream {
             libc::POLLOUT => Ok(()),
             _ => stream.take_error()?.map_or(Ok(()), Err),
         };
-        match self.0.pollable().retry(Direction::Write, || Ok(Moment::after(timeout)), attempt) {
+        match self.0.pollable().retry(Direction::Write, || Ok(Instant::after(timeout)), attempt) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 Err(io::Error::new(io::ErrorKind::TimedOut, "connection timed out"))
             }

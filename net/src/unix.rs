@@ -3,7 +3,7 @@
 use crate::listener::Listener;
 use crate::socket::{Socket, retry_with_pauses};
 use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error, read_and_write};
-use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{Domain, SockAddr, Type};
 use std::os::linux::net::SocketAddrExt;
@@ -42,7 +42,7 @@ impl UnixStream {
         // Nobody else can see the socket yet, so it may be non-blocking for a while.
         let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
         let address = from_std(socket_addr)?;
-        retry_with_pauses(socket.as_fd(), || Ok(Moment::NEVER), || socket.connect(&address))?;
+        retry_with_pauses(socket.as_fd(), || Ok(Instant::NEVER), || socket.connect(&address))?;
         socket.set_nonblocking(false)?;
         Ok(Self(Socket::new(socket.into())))
     }

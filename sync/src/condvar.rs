@@ -4,7 +4,7 @@
 //! finds it in the queue, so the notification cannot fall between the waiter's test and its sleep.
 
 use crate::mutex::MutexGuard;
-use setpark_runtime::internal::{Moment, Reason, Ticket, waiting_for};
+use setpark_runtime::internal::{Instant, Reason, Ticket, waiting_for};
 use setpark_runtime::park::WaitQueue;
 use std::sync::{LockResult, PoisonError};
 use std::{fmt, mem, ptr, time::Duration};
@@ -59,7 +59,7 @@ impl Condvar {
     /// If the caller holds a `SpinLock` or the interrupt mask, or if waiting for the mutex again would deadlock.
     #[track_caller]
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
-        let (guard, _) = self.sleep(guard, Moment::NEVER);
+        let (guard, _) = self.sleep(guard, Instant::NEVER);
         guard.mutex.poison.wrap(guard)
     }
 
@@ -82,7 +82,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         timeout: Duration,
     ) -> LockResult<(MutexGuard<'a, T>, WaitTimeoutResult)> {
-        let (guard, notified) = self.sleep(guard, Moment::after(timeout));
+        let (guard, notified) = self.sleep(guard, Instant::after(timeout));
         guard.mutex.poison.wrap((guard, WaitTimeoutResult(!notified)))
     }
 
@@ -94,7 +94,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         milliseconds: u32,
     ) -> LockResult<(MutexGuard<'a, T>, bool)> {
-        let (guard, notified) = self.sleep(guard, Moment::after(Duration::from_millis(milliseconds.into())));
+        let (guard, notified) = self.sleep(guard, Instant::after(Duration::from_millis(milliseconds.into())));
         guard.mutex.poison.wrap((guard, notified))
     }
 
@@ -109,7 +109,7 @@ impl Condvar {
     where
         F: FnMut(&mut T) -> bool,
     {
-        let deadline = Moment::after(timeout);
+        let deadline = Instant::after(timeout);
         while condition(&mut guard) {
             if deadline.has_passed() {
                 return Ok((guard, WaitTimeoutResult(true)));
@@ -126,7 +126,7 @@ impl Condvar {
     /// Holds the mutex again when it returns, and says whether the caller was notified.
     #[inline]
     #[track_caller]
-    fn sleep<'a, T>(&self, guard: MutexGuard<'a, T>, deadline: Moment) -> (MutexGuard<'a, T>, bool) {
+    fn sleep<'a, T>(&self, guard: MutexGuard<'a, T>, deadline: Instant) -> (MutexGuard<'a, T>, bool) {
         let (mutex, entry) = (guard.mutex, guard.entry);
         let unlock = || {
             // Not dropped, which could poison the mutex; and not kept, as taking it again panics at a deadlock.
@@ -138,7 +138,7 @@ impl Condvar {
         let waiting = waiting_for(Reason::Condvar, ptr::from_ref(self).addr());
         let message = self.queue.lock().wait_as(Ticket::until(deadline), unlock);
         drop(waiting);
-        mutex.raw.lock(&mutex.label, || Moment::NEVER);
+        mutex.raw.lock(&mutex.label, || Instant::NEVER);
         // SAFETY: an untimed lock returns only with the lock.
         (unsafe { MutexGuard::new(mutex, entry) }, message.is_some())
     }

@@ -9,8 +9,8 @@
 
 use crate::patience::{HANDED_OVER, Patience, RETRY, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Relaxed, Release};
-use setpark_runtime::internal::{Label, Moment, Placement, Reason, Turnstile, TurnstileGuard};
-use setpark_runtime::internal::{current_owner, is_running, is_watching, spin_loop, yield_now};
+use setpark_runtime::internal::{Cause, Instant, Label, Reason, Turnstile, TurnstileGuard};
+use setpark_runtime::internal::{current_owner, is_running, probes_enabled, spin_loop, yield_now};
 
 pub const WAKE: u64 = Turnstile::WAKE;
 
@@ -32,9 +32,9 @@ pub trait Contended {
     /// As `contend`, for a caller that has found the lock taken, or else that locks are being watched.
     #[inline]
     #[track_caller]
-    fn acquire(&self, kind: Reason, label: &Label, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
+    fn acquire(&self, kind: Reason, label: &Label, tag: usize, deadline: Instant, take: impl Fn(u64) -> bool) -> bool {
         let mut attempt = None;
-        if is_watching() {
+        if probes_enabled() {
             let mut watched = label.attempt(deadline);
             // ORDERING: Relaxed, as `take` acquires.
             if take(self.turnstile().word.load(Relaxed)) {
@@ -50,9 +50,9 @@ pub trait Contended {
     /// Waits until `take`, which is shown the word, succeeds, or the lock is handed over. False at the deadline.
     #[inline]
     #[track_caller]
-    fn contend(&self, kind: Reason, label: &Label, tag: usize, deadline: Moment, take: impl Fn(u64) -> bool) -> bool {
+    fn contend(&self, kind: Reason, label: &Label, tag: usize, deadline: Instant, take: impl Fn(u64) -> bool) -> bool {
         let lock = self.turnstile();
-        if deadline == Moment::NEVER && lock.owner() == Some(current_owner()) {
+        if deadline == Instant::NEVER && lock.owner() == Some(current_owner()) {
             let kind = kind.word();
             panic!("deadlock: this thread already holds the {kind} that it is trying to lock; drop the first guard");
         }
@@ -94,7 +94,7 @@ pub trait Contended {
         let handed_over = self.serve(&mut queue);
         self.turnstile().settle(&mut queue);
         if handed_over {
-            queue.place(Placement::Successor);
+            queue.set_cause(Cause::HandedOver);
             drop(queue);
             // The CPU goes with the lock, or the threads that run meanwhile would all queue behind a sleeping owner.
             yield_now();

@@ -4,7 +4,7 @@
 //! busy, but could go on for ever. So a waiter that has lost and has waited a while queues as *starving*, and the next
 //! release hands the lock to it.
 
-use setpark_runtime::internal::{Moment, Ticket, Waiter};
+use setpark_runtime::internal::{Instant, Ticket, Waiter};
 use std::time::Duration;
 
 /// As in Go and parking_lot. A hand-off costs a switch or two, so one each millisecond is lost in the noise.
@@ -19,18 +19,18 @@ pub const HANDED_OVER: usize = 1;
 
 /// One thread's wait for a lock, over all its tries.
 pub struct Patience {
-    deadline: Moment,
-    since: Option<Moment>,
+    deadline: Instant,
+    since: Option<Instant>,
 }
 
 impl Patience {
-    pub fn until(deadline: Moment) -> Self {
+    pub fn until(deadline: Instant) -> Self {
         Self { deadline, since: None }
     }
 
     /// The ticket for the next try, with the lock's own `tag`, which is even. A loser keeps its place.
     pub fn ticket(&mut self, tag: usize) -> Ticket {
-        let (again, now) = (self.since.is_some(), Moment::now());
+        let (again, now) = (self.since.is_some(), Instant::now());
         let since = *self.since.get_or_insert(now);
         // Time stands still under loom, so there one loss is enough.
         let starving = again && (cfg!(loom) || now.since(since) >= PATIENCE);

@@ -9,7 +9,7 @@
 use crate::patience::{HANDED_OVER, Patience, RETRY, is_starving};
 use setpark_runtime::internal::atomic::AtomicUsize;
 use setpark_runtime::internal::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Moment, Placement, Reason, waiting_for};
+use setpark_runtime::internal::{Cause, Instant, Reason, waiting_for};
 use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
 use std::{fmt, ptr, time::Duration};
 
@@ -67,14 +67,14 @@ impl Semaphore {
     #[track_caller]
     pub fn wait(&self) {
         if !self.try_wait() {
-            self.wait_slow(Moment::NEVER);
+            self.wait_slow(Instant::NEVER);
         }
     }
 
     /// As [`wait`](Self::wait), for at most `timeout`. Returns true if it took a permit.
     #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
-        self.try_wait() || self.wait_slow(Moment::after(timeout))
+        self.try_wait() || self.wait_slow(Instant::after(timeout))
     }
 
     /// As [`wait`](Self::wait), and posts when the guard is dropped.
@@ -87,7 +87,7 @@ impl Semaphore {
 
     #[cold]
     #[track_caller]
-    fn wait_slow(&self, deadline: Moment) -> bool {
+    fn wait_slow(&self, deadline: Instant) -> bool {
         let _waiting = waiting_for(Reason::Semaphore, ptr::from_ref(self).addr());
         let mut patience = Patience::until(deadline);
         loop {
@@ -119,7 +119,7 @@ impl Semaphore {
     /// Restores the invariant: hands permits to starving waiters, and then wakes one waiter or sets the flag.
     fn serve(&self, queue: &mut WaitQueueGuard<'_>) {
         // The poster usually goes on running, and would only take the permit back from a thread that ran next.
-        queue.place(Placement::Fresh);
+        queue.set_cause(Cause::Notified);
         while let Some(starving) = { queue.iter().next().map(is_starving) } {
             if !starving {
                 // ORDERING: Relaxed, as no permit changes hands.
@@ -165,7 +165,7 @@ impl Semaphore {
         // ORDERING: Release, as in `post`.
         let _ = self.word.fetch_update(Release, Relaxed, |word| Some((word & !WAKE).saturating_add(PERMIT) & !WAKE));
         // Woken even if a newcomer has taken the permit by now: only a waiter that has lost can become starving.
-        queue.place(Placement::Fresh);
+        queue.set_cause(Cause::Notified);
         queue.wake_front(RETRY);
     }
 }

@@ -5,7 +5,7 @@
 
 use setpark_runtime::internal::atomic::AtomicU64;
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Backoff, Moment, UnsafeCell, current_owner};
+use setpark_runtime::internal::{Backoff, Instant, UnsafeCell, current_owner};
 use setpark_runtime::interrupt;
 use std::ops::{Deref, DerefMut};
 use std::{fmt, time::Duration};
@@ -65,14 +65,14 @@ impl<T: ?Sized> SpinLock<T> {
             if let Some(guard) = self.try_lock() {
                 return guard;
             }
-            self.spin_slow(Moment::NEVER);
+            self.spin_slow(Instant::NEVER);
         }
     }
 
     /// As [`lock`](Self::lock), for at most `timeout`.
     #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> Option<SpinLockGuard<'_, T>> {
-        let deadline = Moment::after(timeout);
+        let deadline = Instant::after(timeout);
         loop {
             let guard = self.try_lock();
             if guard.is_some() || !self.spin_slow(deadline) {
@@ -84,7 +84,7 @@ impl<T: ?Sized> SpinLock<T> {
     /// Waits, unmasked, for the lock to look free. False at the deadline.
     #[cold]
     #[track_caller]
-    fn spin_slow(&self, deadline: Moment) -> bool {
+    fn spin_slow(&self, deadline: Instant) -> bool {
         assert!(
             !self.is_held_by_current_thread(),
             "deadlock: this thread already holds the SpinLock that it is trying to acquire; drop the first guard"

@@ -1,10 +1,11 @@
-//! Setting a thread's alarm: xv6's `sigalarm`. `interrupt::alarm` rings it.
+//! AlarmState a thread's alarm: xv6's `sigalarm`. `task::mask` rings it.
 
-use crate::engine::DEFAULT_SLICE;
-use crate::interrupt::{alarm::Setting, preempt};
-use crate::machine::local::local;
-use crate::machine::tick::{Clock, Ticker};
+use super::engine::DEFAULT_SLICE;
 use crate::sched;
+use crate::sys::Clock;
+use crate::sys::tick::Ticker;
+use crate::task::alarm::AlarmState;
+use crate::task::{local, preempt};
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 use std::{fmt, ptr};
 
@@ -39,7 +40,7 @@ use std::{fmt, ptr};
 pub unsafe fn set_alarm<'a>(ticks: u32, handler: impl FnMut() + Send + 'a) -> Alarm<'a> {
     assert!(ticks != 0, "an alarm cannot ring every 0 ticks; give set_alarm at least 1");
     assert!(local().alarm.load(Relaxed).is_null(), "this thread has an alarm already; drop that Alarm first");
-    // A handler's `SpinLock` needs the thread's record, and making that may allocate.
+    // A handler's `SpinLock` needs the thread's task, and making that may allocate.
     sched::current();
     let ticker = (!local().is_green()).then(|| {
         preempt::install();
@@ -49,7 +50,7 @@ pub unsafe fn set_alarm<'a>(ticks: u32, handler: impl FnMut() + Send + 'a) -> Al
         Ok(ticker) => ticker,
         Err(error) => panic!("no timer for an alarm: {error}; raise the limit on pending signals (ulimit -i)"),
     };
-    let setting = Box::into_raw(Box::new(Setting::new(ticks, Box::new(handler))));
+    let setting = Box::into_raw(Box::new(AlarmState::new(ticks, Box::new(handler))));
     // ORDERING: Relaxed between compiler fences, as only this thread's signal handler reads the pointer.
     compiler_fence(SeqCst);
     local().alarm.store(setting.cast(), Relaxed);
@@ -59,7 +60,7 @@ pub unsafe fn set_alarm<'a>(ticks: u32, handler: impl FnMut() + Send + 'a) -> Al
 /// Keeps an alarm ringing. Made by [`set_alarm`].
 #[must_use = "the alarm is cancelled at once if this is dropped"]
 pub struct Alarm<'a> {
-    setting: *mut Setting<'a>,
+    setting: *mut AlarmState<'a>,
     /// An OS thread has no worker to give it ticks.
     _ticker: Option<Ticker>,
 }

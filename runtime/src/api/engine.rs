@@ -1,9 +1,11 @@
 //! What a runtime runs its threads on, how its settings are checked, and the default runtime.
 
-use crate::interrupt::{Masked, preempt};
-use crate::machine::{fork, local::local, overflow, platform::Platform, signal, tick::Clock};
-use crate::sched::scheduler::{Scheduler, Settings};
-use crate::sched::{self, launch, stacks};
+use crate::sched::scheduler::{Config, Scheduler};
+use crate::sched::{self, launch};
+use crate::stack;
+use crate::sys::glibc::Block;
+use crate::sys::{Clock, Platform, fork, signal};
+use crate::task::{Masked, local, overflow, preempt, registry};
 use std::cell::Cell;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,7 +33,7 @@ thread_local! {
 
 /// Settings as the program gave them.
 #[derive(Clone, Debug, Default)]
-pub struct Wishes {
+pub struct Settings {
     pub cpus: Option<usize>,
     pub slice: Option<Duration>,
     pub clock: Option<Clock>,
@@ -49,9 +51,9 @@ pub enum Engine {
 }
 
 impl Engine {
-    pub fn start(wishes: &Wishes) -> io::Result<Self> {
-        let settings = wishes.settle()?;
-        let os = Self::Os { stack_class: settings.stack_class };
+    pub fn start(settings: &Settings) -> io::Result<Self> {
+        let config = settings.settle()?;
+        let os = Self::Os { stack_class: config.stack_class };
         if FORKED.load(Relaxed) {
             return Ok(os);
         }
@@ -59,7 +61,7 @@ impl Engine {
         let Some(platform) = Platform::detect()? else { return Ok(os) };
         static HOOKS: Once = Once::new();
         HOOKS.call_once(|| install_hooks(platform));
-        launch::launch(settings).map(Self::Green)
+        launch::launch(config).map(Self::Green)
     }
 
     /// The engine that made the calling thread, or else the default runtime's.
@@ -78,13 +80,13 @@ impl Engine {
         static DEFAULT: OnceLock<Engine> = OnceLock::new();
         static STARTING: Mutex<()> = Mutex::new(());
         if FORKED.load(Relaxed) {
-            return Self::start(&Wishes::default());
+            return Self::start(&Settings::default());
         }
         if let Some(&engine) = DEFAULT.get() {
             return Ok(engine);
         }
         let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
-        let engine = DEFAULT.get().copied().map_or_else(|| Self::start(&Wishes::default()), Ok)?;
+        let engine = DEFAULT.get().copied().map_or_else(|| Self::start(&Settings::default()), Ok)?;
         Ok(*DEFAULT.get_or_init(|| engine))
     }
 
@@ -107,15 +109,14 @@ fn install_hooks(platform: &Platform) {
         FORKED.store(true, Relaxed);
         fork::forget_workers();
         // SAFETY: this is the child, and the runtime never forks under a guard.
-        unsafe { sched::registry::reset_after_fork() };
+        unsafe { registry::reset_after_fork() };
         let masked = Masked::new();
         masked.local().host.set(ptr::null());
         masked.local().stack.set(ptr::null());
     }
     preempt::install();
-    // SAFETY: a thread holds a reference to its own record.
-    overflow::install(|lend| lend(local().is_green().then(|| unsafe { sched::current().name() }).flatten()));
-    platform.glibc.wrap_setxid();
+    overflow::install();
+    platform.glibc.wrap_setxid(|| local().host().map(|host| Block(host.home)));
     crate::routing::enable();
     fork::note_workers();
     // SAFETY: the handler only stores to the caller's own words and to flags.
@@ -139,12 +140,12 @@ fn variable(name: &str, unit: &str, range: RangeInclusive<u128>) -> io::Result<O
 /// As std does, this follows `RUST_MIN_STACK` if that is a number.
 fn default_stack_class() -> io::Result<u8> {
     let bytes = env::var("RUST_MIN_STACK").ok().and_then(|text| text.parse().ok());
-    stacks::class_of(bytes.unwrap_or(DEFAULT_STACK)).map_err(|error| invalid(format!("RUST_MIN_STACK: {error}")))
+    stack::class_of(bytes.unwrap_or(DEFAULT_STACK)).map_err(|error| invalid(format!("RUST_MIN_STACK: {error}")))
 }
 
-impl Wishes {
+impl Settings {
     /// Fills the gaps from the environment and the defaults, and checks the result.
-    fn settle(&self) -> io::Result<Settings> {
+    fn settle(&self) -> io::Result<Config> {
         let (fewest, most) = CPUS.into_inner();
         let cpus = match self.cpus {
             Some(cpus) if CPUS.contains(&cpus) => cpus,
@@ -169,12 +170,12 @@ impl Wishes {
             None => variable("SETPARK_SLICE_US", "microseconds", shortest.as_micros()..=longest.as_micros())?
                 .map_or(DEFAULT_SLICE, Duration::from_micros),
         };
-        Ok(Settings {
+        Ok(Config {
             cpus,
             slice,
             clock: self.clock.unwrap_or(if slice < FINEST_CPU_SLICE { Clock::Wall } else { Clock::Cpu }),
             max_spares: self.max_spares.unwrap_or(DEFAULT_SPARES),
-            stack_class: self.stack_size.map_or_else(default_stack_class, stacks::class_of)?,
+            stack_class: self.stack_size.map_or_else(default_stack_class, stack::class_of)?,
             blocked_signals: signal::blocked(),
         })
     }

@@ -1,8 +1,9 @@
 //! A runtime and its builder.
 
-use crate::engine::{Engine, Wishes};
-use crate::sched::launch;
-use crate::{Clock, Metrics, thread};
+use super::engine::{Engine, Settings};
+use super::thread;
+use crate::sched::{Metrics, launch};
+use crate::sys::Clock;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, io, time::Duration};
 
@@ -91,24 +92,24 @@ impl fmt::Debug for Runtime {
 /// Settings for a [`Runtime`]. Each overrides its variable in the environment.
 #[derive(Clone, Debug, Default)]
 #[must_use = "a builder does nothing until it builds"]
-pub struct Builder(Wishes);
+pub struct Builder(Settings);
 
 impl Builder {
     /// How many threads run at once, from 1 to 1,024. The default is `SETPARK_CPUS`, or else
     /// [`available_parallelism`](std::thread::available_parallelism).
     pub fn cpus(self, cpus: usize) -> Self {
-        Self(Wishes { cpus: Some(cpus), ..self.0 })
+        Self(Settings { cpus: Some(cpus), ..self.0 })
     }
 
     /// How long a thread runs before others get a turn, from 10 µs to 60 s. The default is `SETPARK_SLICE_US`, or
     /// else 2 ms.
     pub fn time_slice(self, slice: Duration) -> Self {
-        Self(Wishes { slice: Some(slice), ..self.0 })
+        Self(Settings { slice: Some(slice), ..self.0 })
     }
 
     /// The clock that measures slices. The default is [`Clock::Cpu`], or [`Clock::Wall`] for a slice under 1 ms.
     pub fn clock(self, clock: Clock) -> Self {
-        Self(Wishes { clock: Some(clock), ..self.0 })
+        Self(Settings { clock: Some(clock), ..self.0 })
     }
 
     /// The most spare workers, which take over the CPU of a thread that blocks in the kernel. The default is 10,000.
@@ -116,13 +117,13 @@ impl Builder {
     /// With 0, such a thread holds its CPU, and no more threads than CPUs ever run at once. A program can then
     /// deadlock on a lock of some C library whose holder was preempted.
     pub fn max_spares(self, spares: usize) -> Self {
-        Self(Wishes { max_spares: Some(spares), ..self.0 })
+        Self(Settings { max_spares: Some(spares), ..self.0 })
     }
 
     /// The bytes of stack for a thread that does not ask for [its own size](thread::Builder::stack_size). The default
     /// is `RUST_MIN_STACK`, as in std, or else 2 MiB.
     pub fn stack_size(self, size: usize) -> Self {
-        Self(Wishes { stack_size: Some(size), ..self.0 })
+        Self(Settings { stack_size: Some(size), ..self.0 })
     }
 
     /// Starts the runtime.

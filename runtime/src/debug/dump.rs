@@ -1,12 +1,10 @@
 //! Taking a thread dump. No thread is stopped for it: each is looked at in turn, and again if it moved meanwhile.
 
 use super::unwind::Unwinder;
-use crate::activity::{Phase, Reason};
-use crate::interrupt::Masked;
-use crate::machine::{arch, local::local};
-use crate::sched::census::{self, Member};
-use crate::sched::{self, priority::Priority};
-use crate::thread_id::ThreadId;
+use crate::sched::census::Member;
+use crate::sched::{self, census};
+use crate::sys::arch;
+use crate::task::{Current, Masked, Phase, Priority, Reason, ThreadId};
 use std::collections::HashSet;
 use std::{panic::Location, ptr, sync::Arc};
 
@@ -100,7 +98,10 @@ impl Dump {
 
     /// The thread with this id, if it was alive.
     pub fn thread(&self, id: ThreadId) -> Option<&ThreadInfo> {
-        self.threads.binary_search_by_key(&id.0, |thread| thread.id.0).ok().map(|index| &self.threads[index])
+        self.threads
+            .binary_search_by_key(&id.number(), |thread| thread.id.number())
+            .ok()
+            .map(|index| &self.threads[index])
     }
 }
 
@@ -129,12 +130,12 @@ pub fn dump() -> Dump {
     let mut threads = Vec::new();
     for member in census::members() {
         let mut thread = camera.look_at(&member);
-        if ptr::eq(local().record.get().cast(), member.record()) {
+        if Current::task().is_some_and(|caller| ptr::eq(caller, member.task())) {
             thread.frames = Arc::clone(&own_frames);
         }
         threads.push(thread);
     }
-    threads.sort_unstable_by_key(|thread| thread.id.0);
+    threads.sort_unstable_by_key(|thread| thread.id.number());
     Dump { threads, refusal: camera.unwinder.refusal().map(|error| error.to_string()) }
 }
 
@@ -159,10 +160,10 @@ impl Camera {
             self.frames.clear();
             (State::Running, None)
         });
-        let record = member.record();
-        let [priority, effective] = [record.base_level(&Masked::new()), record.level()].map(Priority::of_level);
+        let task = member.task();
+        let [priority, effective] = [task.base_level(&Masked::new()), task.level()].map(Priority::of_level);
         ThreadInfo {
-            id: ThreadId(record.id()),
+            id: ThreadId::new(task.id()),
             name: member.name().map(String::from),
             priority,
             inherited_priority: (effective > priority).then_some(effective),
@@ -176,7 +177,7 @@ impl Camera {
 
     /// Leaves the backtrace in `frames`. `None` if the thread has stopped or resumed meanwhile.
     fn try_look_at(&mut self, member: &Member) -> Option<(State, Option<WaitInfo>)> {
-        let activity = &member.record().activity;
+        let activity = &member.task().activity;
         let sighting = activity.sight();
         let state = match sighting.phase() {
             Phase::Unnamed | Phase::Going => {
@@ -195,20 +196,20 @@ impl Camera {
 }
 
 fn wait_of(member: &Member) -> Option<WaitInfo> {
-    let note = member.record().activity.note()?;
+    let note = member.task().activity.note()?;
     let (reason, object) = (note.reason, note.object);
     let mut wait = WaitInfo { reason, place: note.place, made_at: None, holder: None, abandoned: false, object };
     if reason == Reason::Join {
-        wait.holder = Some(ThreadId(object));
+        wait.holder = Some(ThreadId::new(object));
     }
-    let wanted = member.record().wanted(&Masked::new());
+    let wanted = member.task().wanted(&Masked::new());
     if let Some((want, owner)) = wanted {
         wait.made_at = Some(want.made_at);
-        // Found again afterwards, or the id could be that of the record's next thread.
-        let id_of = |owner| sched::find(owner).map(|record| record.id()).filter(|_| sched::find(owner).is_some());
-        wait.holder = owner.and_then(id_of).map(ThreadId);
+        // Found again afterwards, or the id could be that of the task's next thread.
+        let id_of = |owner| sched::find(owner).map(|task| task.id()).filter(|_| sched::find(owner).is_some());
+        wait.holder = owner.and_then(id_of).map(ThreadId::new);
         // Asked again afterwards: a holder that has merely let go and ended since we looked has abandoned nothing.
-        let still_holds = || member.record().wanted(&Masked::new()).is_some_and(|(_, now)| now == owner);
+        let still_holds = || member.task().wanted(&Masked::new()).is_some_and(|(_, now)| now == owner);
         wait.abandoned = owner.is_some_and(census::has_ended) && still_holds();
     }
     Some(wait)

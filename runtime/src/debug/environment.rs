@@ -1,9 +1,12 @@
 //! `SETPARK_DEBUG` and `SETPARK_TRACE`, and the reports that they print.
 
-use super::{Timeline, check_lock_order, dump, emit_events, lock_stats, record_lock_stats, timeline};
-
+use super::dump::dump;
+use super::recording;
+use super::recording::{Timeline, emit_events};
 use crate::sched::events;
-use crate::watch::{Watcher, order, print};
+use crate::wait::probes::order::check_lock_order;
+use crate::wait::probes::stats::{lock_stats, record_lock_stats};
+use crate::wait::probes::{Probe, order, print};
 use signal_hook::{consts::SIGQUIT, iterator::Signals};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
@@ -70,7 +73,7 @@ fn obey_variables() -> io::Result<()> {
 extern "C" fn at_exit() {
     // Finishing passes the last events to `tracing` too.
     if FLUSH_EVENTS.load(Relaxed)
-        && let Err(error) = timeline::finish(EXIT_PATIENCE)
+        && let Err(error) = recording::finish(EXIT_PATIENCE)
     {
         print(&format!("setpark: {error}\n"));
     }
@@ -82,7 +85,7 @@ extern "C" fn at_exit() {
 /// The child has no thread to read events, and may have inherited any of the recorders' locks held.
 extern "C" fn in_child_of_fork() {
     events::stop();
-    [Watcher::Order, Watcher::Stats, Watcher::Events].into_iter().for_each(|watcher| watcher.set(false));
+    [Probe::Order, Probe::Stats, Probe::Events].into_iter().for_each(|watcher| watcher.set(false));
     [&PRINT_STATS, &FLUSH_EVENTS].into_iter().for_each(|duty| duty.store(false, Relaxed));
 }
 
@@ -107,7 +110,7 @@ pub fn dump_on_sigquit() -> io::Result<()> {
         thread::Builder::new().name("setpark-dump".into()).spawn(move || {
             for _ in &mut signals {
                 print(&format!("setpark: {}\n", dump()));
-                if Watcher::Stats.is_on() {
+                if Probe::Stats.is_on() {
                     print_stats();
                 }
             }

@@ -1,9 +1,9 @@
 //! A dump as text. Threads that differ only in their names and in what exactly they wait on form one group.
 
+use super::dump::State;
+use super::dump::{Dump, ThreadInfo, WaitInfo};
 use super::symbols::Symbols;
-use super::{Dump, Reason, State, ThreadInfo, WaitInfo};
-use crate::sched::priority::Priority;
-use crate::thread_id::{ThreadId, Title};
+use crate::task::{Priority, Reason, ThreadId, Title};
 use std::collections::{HashMap, HashSet};
 use std::{fmt, sync::Arc};
 
@@ -99,7 +99,7 @@ impl Dump {
     fn write_wait(&self, f: &mut fmt::Formatter<'_>, wait: &WaitInfo) -> fmt::Result {
         let (word, object) = (wait.reason.word(), wait.object);
         match wait.reason {
-            Reason::Join => return write!(f, " waits to join {}", self.title(ThreadId(object))),
+            Reason::Join => return write!(f, " waits to join {}", self.title(ThreadId::new(object))),
             Reason::Scope => f.write_str(" waits for the threads of its scope"),
             Reason::Sleep => f.write_str(" sleeps"),
             Reason::Unpark => f.write_str(" waits to be unparked"),
@@ -117,7 +117,7 @@ impl Dump {
         }
     }
 
-    /// A thread that is not in the dump need not have ended: it may have started after the dump had passed its record.
+    /// A thread that is not in the dump need not have ended: it may have started after the dump had passed its task.
     fn title(&self, id: ThreadId) -> Title<'_> {
         Title(id, self.thread(id).and_then(|thread| thread.name.as_deref()))
     }

@@ -15,16 +15,16 @@ mod emit;
 mod environment;
 mod listing;
 mod pump;
+mod recording;
 mod symbols;
 mod timeline;
 mod unwind;
 
-pub use crate::activity::Reason;
-pub use crate::watch::order::{Acquisition, Nesting, OrderReport, check_lock_order, lock_order_reports};
-pub use crate::watch::stats::{LockSite, LockStats, lock_stats, record_lock_stats, reset_lock_stats};
+pub use crate::task::Reason;
+pub use crate::wait::probes::order::{Acquisition, Nesting, OrderReport, check_lock_order, lock_order_reports};
+pub use crate::wait::probes::stats::{LockSite, LockStats, lock_stats, record_lock_stats, reset_lock_stats};
 pub use dump::{Dump, State, ThreadInfo, WaitInfo, dump};
-pub use emit::{dropped_events, emit_events};
 pub use environment::dump_on_sigquit;
-pub use timeline::Timeline;
+pub use recording::{Timeline, dropped_events, emit_events};
 
 pub(crate) use environment::configure;

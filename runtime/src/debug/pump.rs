@@ -3,13 +3,12 @@
 //! It owns all of their state, and other threads send it requests. So a subscriber never runs on a thread of the
 //! program, which may hold any lock or be half way through its exit.
 
-use super::{emit, timeline::Writer};
-use crate::machine::clock::Moment;
-use crate::machine::stack::Stop;
-use crate::sched::census;
-use crate::sched::events::{self, READER, Reader, What};
-use crate::watch::Watcher;
-use std::collections::HashMap;
+use super::emit;
+use super::timeline::{Names, Writer};
+use crate::sched::events::{READER, Reader, What};
+use crate::sched::{census, events};
+use crate::sys::{Instant, Stop};
+use crate::wait::probes::Probe;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Mutex, OnceLock, PoisonError};
@@ -22,9 +21,6 @@ type Request = Box<dyn FnOnce(&mut Pump) + Send>;
 
 /// The way to the thread, and the process that has it: the child of a `fork` does not.
 static MAILBOX: OnceLock<(Sender<Request>, u32)> = OnceLock::new();
-
-/// The names of the live threads that have one, by id.
-pub type Names = HashMap<u64, Box<str>>;
 
 #[derive(Default)]
 pub struct Pump {
@@ -82,7 +78,7 @@ fn serve(requests: &Receiver<Request>) {
             pump.pass_on();
         }
         due.into_iter().for_each(|request| request(&mut pump));
-        READER.wait(if events::is_recording() { Moment::after(PERIOD) } else { Moment::NEVER });
+        READER.wait(if events::is_recording() { Instant::after(PERIOD) } else { Instant::NEVER });
     }
 }
 
@@ -93,11 +89,11 @@ impl Pump {
         if wanted == events::is_recording() {
             return;
         }
-        Watcher::Events.set(wanted);
+        Probe::Events.set(wanted);
         if wanted {
             events::start();
             // After the start, so that each thread is here or has its spawn recorded.
-            let named = |member: census::Member| Some((member.record().id(), member.name()?.into()));
+            let named = |member: census::Member| Some((member.task().id(), member.name()?.into()));
             self.names = census::members().filter_map(named).collect();
         } else {
             events::stop();

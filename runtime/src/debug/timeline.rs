@@ -5,75 +5,20 @@
 //!
 //! The file is a JSON array, whose closing bracket Perfetto can do without. So a killed program leaves a usable trace.
 
-use super::pump::{self, Names};
-use crate::machine::{clock::Moment, stack::Stop};
-use crate::sched::events::{Cause, Event, Seat, What};
+use crate::sched::events::{Event, RanOn, Waker, What};
+use crate::sys::{Instant, Stop};
 use std::collections::{HashMap, HashSet};
 use std::fmt::{self, Write as _};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::{fs::File, mem, time::Duration};
 
-/// A recording of which thread ran when, on every runtime of the process. There is one at a time.
-///
-/// The file is Chrome trace JSON, which <https://ui.perfetto.dev> opens. Dropping this finishes it too, but hides any
-/// error.
-///
-/// ```
-/// let path = std::env::temp_dir().join(format!("timeline-{}.json", std::process::id()));
-/// let timeline = setpark::debug::Timeline::start(&path)?;
-/// setpark::run(setpark::thread::yield_now);
-/// timeline.finish()?;
-/// assert!(std::fs::read_to_string(&path)?.contains("yielded"));
-/// # std::fs::remove_file(&path)?;
-/// # Ok::<(), std::io::Error>(())
-/// ```
-#[derive(Debug)]
-#[must_use = "the recording ends when this is dropped"]
-pub struct Timeline(());
-
-impl Timeline {
-    /// Creates or empties the file, and starts recording.
-    ///
-    /// # Errors
-    /// If the file cannot be written, or another timeline is being recorded. The message names the file.
-    pub fn start(path: impl AsRef<Path>) -> io::Result<Self> {
-        let path = path.as_ref().to_owned();
-        let started = pump::ask(Duration::MAX, move |pump| {
-            if let Some(other) = &pump.timeline {
-                let error = format!("another timeline is being recorded, in {:?}", other.path);
-                return Err(explain(&path, &io::Error::new(io::ErrorKind::ResourceBusy, error)));
-            }
-            pump.timeline = Some(Writer::create(path)?);
-            Ok(())
-        });
-        started?.map(Self)
-    }
-
-    /// Stops recording and completes the file.
-    ///
-    /// # Errors
-    /// If any write has failed. The message names the file.
-    pub fn finish(self) -> io::Result<()> {
-        mem::forget(self);
-        finish(Duration::MAX)
-    }
-}
-
-impl Drop for Timeline {
-    fn drop(&mut self) {
-        let _ = finish(Duration::MAX);
-    }
-}
-
-/// Finishes the timeline that is being recorded, if there is one.
-pub fn finish(patience: Duration) -> io::Result<()> {
-    pump::ask(patience, |pump| pump.timeline.take().map_or(Ok(()), |writer| writer.close(&pump.names)))?
-}
-
-fn explain(path: &Path, error: &io::Error) -> io::Error {
+pub fn explain(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot write a timeline to {path:?}: {error}"))
 }
+
+/// The names of the live threads that have one, by id.
+pub type Names = HashMap<u64, Box<str>>;
 
 /// The trace's process and thread ids, which stand for a runtime and for one of its rows.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -81,7 +26,7 @@ struct Track(usize, usize);
 
 /// What made a thread runnable.
 struct Arrow {
-    at: Moment,
+    at: Instant,
     name: &'static str,
     /// The track of the green thread that did it, or else what to call the cause.
     from: Result<Track, String>,
@@ -95,18 +40,18 @@ struct Prelude {
 }
 
 struct Run {
-    since: Moment,
-    seat: Seat,
+    since: Instant,
+    seat: RanOn,
     track: Track,
     prelude: Prelude,
 }
 
 pub struct Writer {
-    path: PathBuf,
+    pub path: PathBuf,
     /// The file, until a write fails.
     file: io::Result<BufWriter<File>>,
-    origin: Moment,
-    last_loss: Moment,
+    origin: Instant,
+    last_loss: Instant,
     arrows: u64,
     runtimes: Vec<usize>,
     /// By runtime, and by CPU and lane. A CPU has a second lane while a spare serves it beside its stuck worker.
@@ -119,14 +64,14 @@ pub struct Writer {
 }
 
 impl Writer {
-    fn create(path: PathBuf) -> io::Result<Self> {
+    pub fn create(path: PathBuf) -> io::Result<Self> {
         let first = br#"[{"ph":"M","pid":1,"name":"process_sort_index","args":{"sort_index":1}}"#;
         let file = File::create(&path).and_then(|mut file| file.write_all(first).map(|()| file));
         Ok(Self {
             file: Ok(BufWriter::with_capacity(1 << 16, file.map_err(|error| explain(&path, &error))?)),
             path,
-            origin: Moment::now(),
-            last_loss: Moment(0),
+            origin: Instant::now(),
+            last_loss: Instant(0),
             arrows: 0,
             runtimes: Vec::new(),
             tracks: HashMap::new(),
@@ -144,7 +89,7 @@ impl Writer {
     }
 
     /// Writes one entry of the array.
-    fn entry(&mut self, phase: char, Track(pid, tid): Track, at: Moment, rest: fmt::Arguments<'_>) {
+    fn entry(&mut self, phase: char, Track(pid, tid): Track, at: Instant, rest: fmt::Arguments<'_>) {
         let at = Micros(at.since(self.origin));
         self.with_file(|file| write!(file, ",\n{{\"ph\":\"{phase}\",\"pid\":{pid},\"tid\":{tid},\"ts\":{at},{rest}}}"));
     }
@@ -162,7 +107,7 @@ impl Writer {
             None => ("Timers, sockets and OS threads".into(), 1 << 30),
         };
         let mut describe = |what, arguments: fmt::Arguments<'_>| {
-            self.entry('M', track, Moment(0), format_args!(r#""name":"{what}","args":{{{arguments}}}"#));
+            self.entry('M', track, Instant(0), format_args!(r#""name":"{what}","args":{{{arguments}}}"#));
         };
         describe("thread_name", format_args!(r#""name":"{name}""#));
         describe("thread_sort_index", format_args!(r#""sort_index":{order}"#));
@@ -205,17 +150,17 @@ impl Writer {
     }
 
     /// Keeps an arrow for the next run of `thread`.
-    fn aim(&mut self, thread: u64, at: Moment, name: &'static str, cause: Cause, names: &Names) {
+    fn aim(&mut self, thread: u64, at: Instant, name: &'static str, cause: Waker, names: &Names) {
         let from = match cause {
-            Cause::Thread(id) => self.runs.get(&id).map(|run| run.track).ok_or_else(|| title(id, names)),
-            Cause::Timer => Err("timer".into()),
-            Cause::Poller => Err("socket".into()),
-            Cause::Outside => Err("OS thread".into()),
+            Waker::Thread(id) => self.runs.get(&id).map(|run| run.track).ok_or_else(|| title(id, names)),
+            Waker::Timer => Err("timer".into()),
+            Waker::Poller => Err("socket".into()),
+            Waker::Outside => Err("OS thread".into()),
         };
         self.preludes.entry(thread).or_default().arrow = Some(Arrow { at, name, from });
     }
 
-    fn open(&mut self, thread: u64, since: Moment, seat: Seat) {
+    fn open(&mut self, thread: u64, since: Instant, seat: RanOn) {
         for stale in [Some(thread), self.workers.get(&seat.worker).copied()].into_iter().flatten() {
             self.forget(stale);
         }
@@ -239,7 +184,7 @@ impl Writer {
         Some(run)
     }
 
-    fn slice(&mut self, thread: u64, run: Run, until: Moment, ended: &str, names: &Names) {
+    fn slice(&mut self, thread: u64, run: Run, until: Instant, ended: &str, names: &Names) {
         let (name, length) = (Json(title(thread, names)), Micros(until.since(run.since)));
         let stolen = run.prelude.stolen_from.map(|cpu| format!(r#","stolen_from":{cpu}"#)).unwrap_or_default();
         let arguments = format_args!(r#""thread":{thread},"cpu":{},"ended":"{ended}"{stolen}"#, run.seat.cpu);
@@ -257,21 +202,21 @@ impl Writer {
         let id = self.arrows;
         let arrow = format_args!(r#""id":{id},"cat":"arrow","name":"{name}""#);
         self.entry('s', from, at, arrow);
-        self.entry('f', run.track, Moment(until.0.min(run.since.0 + 1)), format_args!(r#""bp":"e",{arrow}"#));
+        self.entry('f', run.track, Instant(until.0.min(run.since.0 + 1)), format_args!(r#""bp":"e",{arrow}"#));
     }
 
     /// `lost` events have been dropped since the last batch.
     pub fn end_batch(&mut self, lost: u64) {
         if lost != 0 {
-            self.last_loss = Moment::now();
+            self.last_loss = Instant::now();
             let rest = format_args!(r#""s":"g","name":"dropped events","args":{{"count":{lost}}}"#);
             self.entry('i', Track(1, 0), self.last_loss, rest);
         }
         self.with_file(Write::flush);
     }
 
-    fn close(mut self, names: &Names) -> io::Result<()> {
-        let now = Moment::now();
+    pub fn close(mut self, names: &Names) -> io::Result<()> {
+        let now = Instant::now();
         for (thread, run) in mem::take(&mut self.runs) {
             // An earlier run may have ended unseen.
             if run.since > self.last_loss {

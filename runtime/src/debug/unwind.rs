@@ -5,8 +5,8 @@
 //!
 //! Rejected: frame pointers, which release builds lack; and holding the thread still, which puts a lock in the switch.
 
-use crate::machine::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS, syscall};
-use crate::machine::sys;
+use crate::sys;
+use crate::sys::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS, syscall};
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
 use std::collections::HashMap;
 use std::ffi::{c_int, c_void};

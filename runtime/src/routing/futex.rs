@@ -3,13 +3,13 @@
 //! Invariant: a waiter compares the word and queues under one hold of its bucket's guard, and a waker takes that guard
 //! after changing the word. So either the waiter sees the change or the waker sees the waiter, as in the kernel.
 
-use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::machine::clock::Moment;
-use crate::wait_queue::{Ticket, WaitQueue};
+use crate::sys::Instant;
+use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::wait::{Ticket, WaitQueue};
 use std::ptr;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum FutexResult {
     Woken,
     /// The word did not hold the expected value.
     Changed,
@@ -31,16 +31,16 @@ impl<const N: usize> Futexes<N> {
     }
 
     /// Parks the caller if `word` holds `expected`.
-    pub fn wait(&self, word: &AtomicU32, expected: u32, deadline: Moment) -> Outcome {
+    pub fn wait(&self, word: &AtomicU32, expected: u32, deadline: Instant) -> FutexResult {
         let address = ptr::from_ref(word).addr();
         let bucket = self.bucket(address).lock();
         // ORDERING: Relaxed. The guard orders this with any waker, and a futex promises no more.
         if word.load(Relaxed) != expected {
-            return Outcome::Changed;
+            return FutexResult::Changed;
         }
         bucket
             .wait_as(Ticket { tag: address, ..Ticket::until(deadline) }, || ())
-            .map_or(Outcome::TimedOut, |_| Outcome::Woken)
+            .map_or(FutexResult::TimedOut, |_| FutexResult::Woken)
     }
 
     /// Wakes up to `most` threads that wait on `address`, and says how many.

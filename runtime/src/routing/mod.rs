@@ -6,16 +6,16 @@
 //!
 //! The feature also defines `pthread_getattr_np`, so that without it a program has only libc's own symbols.
 
-#[cfg(any(feature = "routing", loom))]
-pub(crate) mod futex;
-// ThreadSanitizer calls the function before it can run instrumented code.
-#[cfg(all(feature = "routing", not(loom), not(setpark_tsan)))]
-mod stack_bounds;
-#[cfg(all(feature = "routing", not(loom)))]
-mod symbols;
+cfg_if::cfg_if! {
+    if #[cfg(feature = "routing")] {
+        mod futex;
+        // ThreadSanitizer calls the function before it can run instrumented code.
+        #[cfg(not(setpark_tsan))]
+        mod stack_bounds;
+        mod symbols;
 
-#[cfg(all(feature = "routing", not(loom)))]
-pub use symbols::enable;
-
-#[cfg(not(feature = "routing"))]
-pub fn enable() {}
+        pub use symbols::enable;
+    } else {
+        pub fn enable() {}
+    }
+}

@@ -2,7 +2,9 @@
 //!
 //! glibc's own fails for a green thread with `ESRCH`, when it asks the kernel about a tid that only glibc knows.
 
-use crate::machine::{glibc::symbol_after_ours, local::local, platform::Platform, stack::Stack};
+use crate::sys::Platform;
+use crate::sys::glibc::symbol_after_ours;
+use crate::task::local;
 use libc::{c_int, pthread_attr_t, pthread_t};
 use std::mem::transmute;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -13,7 +15,7 @@ static LIBC: AtomicUsize = AtomicUsize::new(0);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
-    if let Some(stack) = Stack::of(local()).filter(|stack| stack.block.0 == thread as usize) {
+    if let Some(stack) = local().stack().filter(|stack| stack.block.0 == thread as usize) {
         // The caller may fill all that it is told of, and a tick must still fit below that.
         let foot = stack.guard.end + Platform::get().tick_room();
         // SAFETY: the caller vouches for `attributes`, which is initialised first.

@@ -1,11 +1,13 @@
 //! The libc functions that we stand in for.
 
-use super::futex::{Futexes, Outcome};
-use crate::activity::Reason;
-use crate::interrupt::{self, Masked};
-use crate::machine::{arch, clock::Moment, fork, glibc::symbol_after_ours, host::Host, local::local, sys};
-use crate::sched::{self, launch, wait::Wait};
-use crate::wait_queue::WaitQueue;
+use super::futex::FutexResult;
+use super::futex::Futexes;
+use crate::sched;
+use crate::sys::glibc::symbol_after_ours;
+use crate::sys::{self, Instant, arch, fork};
+use crate::task::deferred::{Deferred, Wake};
+use crate::task::{Context, Masked, Reason, Task, Wait, announce_hold};
+use crate::wait::WaitQueue;
 use libc::{c_int, c_long, clockid_t, timespec};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
@@ -27,20 +29,6 @@ static LIBC_SLEEP: AtomicUsize = AtomicUsize::new(0);
 /// Call it before the first green thread runs.
 pub fn enable() {
     LIBC_SLEEP.store(symbol_after_ours(c"clock_nanosleep").unwrap_or(0), Relaxed);
-    launch::CHORE.get_or_init(|| || FUTEXES.wake_everyone());
-}
-
-/// Whether the caller is a green thread that can give up its CPU here.
-///
-/// A signal handler cannot: it may have interrupted malloc, and its signal would stay blocked on the worker. Telling
-/// costs a system call, though a cheaper one than any that we stand in for.
-#[inline]
-fn may_park() -> bool {
-    if !local().is_green() || interrupt::is_disabled() || !fork::has_workers() {
-        return false;
-    }
-    let masked = Masked::new();
-    Host::of(masked.local()).is_some_and(|host| !host.caller_in_handler())
 }
 
 /// Turns the kernel's form of result into libc's.
@@ -84,17 +72,17 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
             let absolute = operation == libc::FUTEX_WAIT_BITSET;
             // SAFETY: the time is null or readable.
             let deadline = match unsafe { (time as *const timespec).as_ref() } {
-                None => Some(Moment::NEVER),
-                Some(time) => duration(time).map(|time| if absolute { Moment(0) } else { Moment::now() }.plus(time)),
+                None => Some(Instant::NEVER),
+                Some(time) => duration(time).map(|time| if absolute { Instant(0) } else { Instant::now() }.plus(time)),
             };
             let plain = address != 0 && address.is_multiple_of(4) && (!absolute || bits as u32 == u32::MAX);
-            if let Some(deadline) = deadline.filter(|_| plain && may_park()) {
+            if let Some(deadline) = deadline.filter(|_| plain && Context::of_libc_caller() == Context::Green) {
                 let _waiting = sched::waiting_unplaced(Reason::Futex, address);
                 // SAFETY: the word is aligned, and the caller keeps it alive while it waits.
                 return match FUTEXES.wait(unsafe { AtomicU32::from_ptr(address as *mut u32) }, value as u32, deadline) {
-                    Outcome::Woken => 0,
-                    Outcome::Changed => -c_long::from(libc::EAGAIN),
-                    Outcome::TimedOut => -c_long::from(libc::ETIMEDOUT),
+                    FutexResult::Woken => 0,
+                    FutexResult::Changed => -c_long::from(libc::EAGAIN),
+                    FutexResult::TimedOut => -c_long::from(libc::ETIMEDOUT),
                 };
             }
         }
@@ -138,7 +126,8 @@ fn wake(address: usize, most: usize) -> usize {
     let masked = Masked::new();
     if masked.is_nested() {
         // We may be a handler on top of the very guard that the wake would need.
-        launch::request_chore();
+        static ROOM: Deferred<Task> = Deferred::new();
+        sched::defer(&ROOM, Wake::Call(|| FUTEXES.wake_everyone()));
         return 0;
     }
     FUTEXES.wake(address, most)
@@ -146,12 +135,12 @@ fn wake(address: usize, most: usize) -> usize {
 
 #[unsafe(no_mangle)]
 extern "C" fn sched_yield() -> c_int {
-    if may_park() {
+    if Context::of_libc_caller() == Context::Green {
         sched::yield_now();
     } else {
         // A masked caller is waiting for some other thread, so a spare may as well run its CPU's.
         let masked = Masked::new();
-        interrupt::announce_hold(masked.local(), false);
+        announce_hold(masked.local(), false);
         sys::yield_core();
     }
     0
@@ -172,13 +161,13 @@ unsafe extern "C-unwind" fn clock_nanosleep(
 ) -> c_int {
     type Sleep = unsafe extern "C-unwind" fn(clockid_t, c_int, *const timespec, *mut timespec) -> c_int;
     let start = match (clock, flags) {
-        (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME, 0) => Some(Moment::now()),
-        (libc::CLOCK_MONOTONIC, libc::TIMER_ABSTIME) => Some(Moment(0)),
+        (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME, 0) => Some(Instant::now()),
+        (libc::CLOCK_MONOTONIC, libc::TIMER_ABSTIME) => Some(Instant(0)),
         _ => None,
     };
     // SAFETY: the caller vouches for the pointers, and `LIBC_SLEEP` is the function that this one stands in for.
     unsafe {
-        if let Some(start) = start.filter(|_| may_park())
+        if let Some(start) = start.filter(|_| Context::of_libc_caller() == Context::Green)
             && let Some(time) = time.as_ref().and_then(duration)
         {
             let _waiting = sched::waiting_unplaced(Reason::Sleep, 0);

@@ -2,10 +2,9 @@
 //!
 //! Invariant: a ring is never lost. If the sleeper is awake, its next `wait` returns at once.
 
-use crate::facade::atomic::AtomicU32;
-use crate::facade::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::facade::{futex_wait, futex_wake};
-use crate::machine::clock::Moment;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{Instant, futex_wait, futex_wake};
 
 const QUIET: u32 = 0;
 const RUNG: u32 = 1;
@@ -31,7 +30,7 @@ impl Bell {
     }
 
     /// Blocks the kernel thread. It may return early, so the caller looks again at what it waits for.
-    pub fn wait(&self, deadline: Moment) {
+    pub fn wait(&self, deadline: Instant) {
         // ORDERING: Relaxed, as the swap below acquires.
         if self.0.compare_exchange(QUIET, SLEEPING, Relaxed, Relaxed).is_ok() {
             futex_wait(&self.0, SLEEPING, deadline);

@@ -1,16 +1,14 @@
 //! A look at every thread from outside, without stopping any.
 
-use super::record::{Owner, Record};
-use super::run_queue::RunQueue;
-use super::{registry, release, scheduler::Cpu};
-use crate::activity::Phase;
+use super::current::release;
+use crate::task::{Owner, Phase, State, Task, registry};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-/// A thread that was alive a moment ago. This holds a reference, so the record stays that thread's.
-pub struct Member(&'static Record);
+/// A thread that was alive a moment ago. This holds a reference, so the task stays that thread's.
+pub struct Member(&'static Task);
 
-/// The threads that are alive as it passes them: all green ones, and the OS threads that have a record.
+/// The threads that are alive as it passes them: all green ones, and the OS threads that have a task.
 pub fn members() -> impl Iterator<Item = Member> {
     (0..).map_while(registry::get).filter_map(Member::of)
 }
@@ -23,16 +21,16 @@ pub fn has_ended(owner: Owner) -> bool {
 // ORDERING: Relaxed where nothing else is said, as all of it may have changed by the time that it is used.
 
 impl Member {
-    fn of(record: &'static Record) -> Option<Self> {
-        // ORDERING: Acquire pairs with the Release in `RecordCache::take`, and shows us the record as reset.
-        record.references.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
-        let member = Self(record);
-        let named = record.activity.sight().phase() != Phase::Unnamed;
-        let alive = if member.cpu().is_some() { record.exit.outcome().is_none() } else { member.is_running() };
+    fn of(task: &'static Task) -> Option<Self> {
+        // ORDERING: Acquire pairs with the Release in `TaskCache::take`, and shows us the task as reset.
+        task.references.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
+        let member = Self(task);
+        let named = task.activity.sight().phase() != Phase::Unnamed;
+        let alive = if member.cpu().is_some() { task.exit.outcome().is_none() } else { member.is_running() };
         (named && alive).then_some(member)
     }
 
-    pub fn record(&self) -> &Record {
+    pub fn task(&self) -> &Task {
         self.0
     }
 
@@ -48,20 +46,20 @@ impl Member {
 
     /// The CPU that a green thread last ran on.
     pub fn cpu(&self) -> Option<usize> {
-        Cpu::of(self.0).map(|cpu| cpu.index)
+        self.0.cpu.get().map(|cpu| cpu.index.into())
     }
 
     pub fn is_running(&self) -> bool {
-        self.0.running.load(Relaxed)
+        self.0.state.is(State::Running)
     }
 
     pub fn is_queued(&self) -> bool {
-        RunQueue::holding(self.0).is_some()
+        self.0.queued_on.get().is_some()
     }
 
     /// Whether it is a green thread that has yet to be given a stack.
     pub fn is_new(&self) -> bool {
-        self.cpu().is_some() && self.0.slot.load(Relaxed).is_null()
+        self.cpu().is_some() && self.0.stack.load(Relaxed).is_null()
     }
 }
 

@@ -6,20 +6,16 @@
 //! Invariant: an event is dated under its ring's guard. A reader that notes the time and then empties every ring
 //! therefore has all the events from before that time, and can put them in order.
 //!
-//! A ring's guard is taken last, and may be taken under any other.
+//! A ring's guard is taken last, and may be taken under any other spin lock.
 //!
 //! Rejected: crossbeam's `ArrayQueue`, whose push may call `sched_yield`, which is routed through thread-locals.
 
 use super::bell::Bell;
-use super::record::{Record, Threads};
-use super::scheduler::Cpu;
-use super::worker::Worker;
-use crate::activity::Reason;
-use crate::machine::{clock::Moment, stack::Stop};
-use crate::{guarded::Guarded, interrupt::Masked};
+use crate::sys::{Instant, Stop};
+use crate::task::{Current, Masked, Rank, Reason, SpinLock, Task, TaskList};
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{mem, ptr, time::Duration};
+use std::{mem, time::Duration};
 
 /// CPUs share these by their index.
 const RING_COUNT: usize = 8;
@@ -29,44 +25,44 @@ const CAPACITY: usize = 1 << 16;
 /// ORDERING: Relaxed for both, as the events travel under the guards.
 static RECORDING: AtomicBool = AtomicBool::new(false);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
-static RINGS: [Ring; RING_COUNT] = [const { Ring(Guarded::new(Vec::new())) }; RING_COUNT];
+static RINGS: [Ring; RING_COUNT] = [const { Ring(SpinLock::new(Rank::EventRing, Vec::new())) }; RING_COUNT];
 /// Rung when a ring is filling up.
 pub static READER: Bell = Bell::new();
 
 /// Only the reader changes the vector's capacity.
 #[repr(align(128))]
-struct Ring(Guarded<Vec<Event>>);
+struct Ring(SpinLock<Vec<Event>>);
 
 pub struct Event {
-    pub at: Moment,
+    pub at: Instant,
     /// The id of the thread that it happened to.
     pub thread: u64,
     pub what: What,
 }
 
 pub enum What {
-    Spawned { by: Cause, name: Option<Box<str>>, place: &'static Location<'static> },
-    Resumed { on: Seat },
-    Stopped { on: Seat, since: Moment, why: Stop, reason: Option<Reason> },
-    Woken { by: Cause },
+    Spawned { by: Waker, name: Option<Box<str>>, place: &'static Location<'static> },
+    Resumed { on: RanOn },
+    Stopped { on: RanOn, since: Instant, why: Stop, reason: Option<Reason> },
+    Woken { by: Waker },
     Stolen { from: usize, to: usize },
     Contended { made_at: &'static Location<'static>, place: &'static Location<'static>, waited: Duration },
 }
 
 /// Who made a thread runnable.
 #[derive(Clone, Copy)]
-pub enum Cause {
+pub enum Waker {
     Thread(u64),
     Timer,
     Poller,
-    /// An OS thread that has no record.
+    /// An OS thread that has no task.
     Outside,
 }
 
 /// Where a thread ran. Two workers serve one CPU while one of them is stuck or on an errand.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Seat {
-    /// The address of the scheduler.
+pub struct RanOn {
+    /// The id of the scheduler.
     pub runtime: usize,
     pub cpu: u32,
     /// The kernel's id of the worker.
@@ -108,7 +104,7 @@ pub struct Reader {
 impl Reader {
     /// The events from before this call. Allocates.
     pub fn read(&mut self) -> impl Iterator<Item = Event> {
-        let horizon = Moment::now();
+        let horizon = Instant::now();
         for ring in &RINGS {
             self.spare.reserve_exact(CAPACITY);
             ring.0.with(&Masked::new(), |events| mem::swap(events, &mut self.spare));
@@ -121,10 +117,10 @@ impl Reader {
 }
 
 /// Dates an event and keeps it. If there is no room it comes back: one that owns memory is to be dropped unmasked.
-fn push(masked: &Masked, cpu: usize, thread: u64, what: What) -> (Moment, Option<What>) {
+fn push(masked: &Masked, cpu: usize, thread: u64, what: What) -> (Instant, Option<What>) {
     let mut what = Some(what);
     let (at, length) = RINGS[cpu % RING_COUNT].0.with(masked, |events| {
-        let at = Moment::now();
+        let at = Instant::now();
         if events.len() < events.capacity() {
             events.extend(what.take().map(|what| Event { at, thread, what }));
         }
@@ -138,69 +134,53 @@ fn push(masked: &Masked, cpu: usize, thread: u64, what: What) -> (Moment, Option
     (at, what)
 }
 
-/// Records an event in the ring of the caller's CPU.
-fn push_here(masked: &Masked, thread: u64, what: What) -> Option<What> {
-    push(masked, Worker::current(masked).map_or(0, |worker| worker.cpu.get().index), thread, what).1
+/// Records an event that has happened to `thread`, in the ring of its CPU.
+fn push_for(masked: &Masked, thread: &Task, what: What) -> Option<What> {
+    push(masked, thread.cpu.get().map_or(0, |cpu| cpu.index.into()), thread.id(), what).1
 }
 
-fn caller(masked: &Masked) -> Cause {
-    // SAFETY: the pointer is null or to a record, which is never freed.
-    let record = unsafe { masked.local().record.get().cast::<Record>().as_ref() };
-    record.map_or(Cause::Outside, |record| Cause::Thread(record.id()))
+fn caller() -> Waker {
+    Current::task().map_or(Waker::Outside, |task| Waker::Thread(task.id()))
 }
 
 /// A run whose start has been recorded.
 #[derive(Clone, Copy)]
 pub struct Run {
     thread: u64,
-    since: Moment,
+    since: Instant,
+    on: RanOn,
 }
 
-impl Worker {
-    fn seat(&self) -> Seat {
-        let (runtime, cpu) = (ptr::from_ref(self.scheduler).addr(), self.cpu.get().index as u32);
-        // ORDERING: Relaxed, as this worker wrote it.
-        Seat { runtime, cpu, worker: self.status.tid.load(Relaxed) }
-    }
+/// Call it just before resuming `thread`, if events are being recorded.
+#[cold]
+#[inline(never)]
+pub fn note_resume(masked: &Masked, thread: &Task, on: RanOn) -> Run {
+    Run { thread: thread.id(), since: push(masked, on.cpu as usize, thread.id(), What::Resumed { on }).0, on }
+}
 
-    /// Call it just before resuming `thread`.
-    #[inline(always)]
-    pub fn note_resume(&self, masked: &Masked, thread: &Record) -> Option<Run> {
-        is_recording().then(|| self.note_resume_slow(masked, thread.id()))
-    }
+/// Call it before publishing `thread`, so that this run ends before its next begins.
+#[cold]
+#[inline(never)]
+pub fn note_stop(masked: &Masked, Run { thread: id, since, on }: Run, thread: &Task, why: Stop) {
+    // The task of a thread that has exited may be another's by now.
+    let reason = if why == Stop::Parked { thread.activity.reason() } else { None };
+    push(masked, on.cpu as usize, id, What::Stopped { on, since, why, reason });
+}
 
-    #[cold]
-    #[inline(never)]
-    fn note_resume_slow(&self, masked: &Masked, thread: u64) -> Run {
-        Run { thread, since: push(masked, self.cpu.get().index, thread, What::Resumed { on: self.seat() }).0 }
-    }
-
-    /// Call it before publishing `thread`, so that this run ends before its next begins.
-    #[cold]
-    #[inline(never)]
-    pub fn note_stop(&self, masked: &Masked, run: Run, thread: &Record, why: Stop) {
-        // The record of a thread that has exited may be another's by now.
-        let reason = if why == Stop::Parked { thread.activity.reason() } else { None };
-        let what = What::Stopped { on: self.seat(), since: run.since, why, reason };
-        push(masked, self.cpu.get().index, run.thread, what);
-    }
-
-    /// Call it before queuing the loot.
-    pub fn note_steal(&self, masked: &Masked, victim: &Cpu, loot: &Threads) {
-        if is_recording() {
-            let (from, to) = (victim.index, self.cpu.get().index);
-            loot.iter().for_each(|thread| _ = push(masked, to, thread.id(), What::Stolen { from, to }));
-        }
+/// Call it before queuing the stolen threads.
+pub fn note_steal(masked: &Masked, stolen: &TaskList, from: usize, to: usize) {
+    if is_recording() {
+        stolen.iter().for_each(|thread| _ = push(masked, to, thread.id(), What::Stolen { from, to }));
     }
 }
 
 /// Call it before queuing `thread`, whose wait the owner of `masked` has ended.
 #[inline(always)]
-pub fn note_wake(masked: &Masked, thread: &Record) {
+pub fn note_wake(masked: &Masked, thread: &Task) {
     #[cold]
     #[inline(never)]
-    fn note_wake_slow(masked: &Masked, thread: &Record) {
-        push_here(masked, thread.id(), What::Woken { by: caller(masked) });
+    fn note_wake_slow(masked: &Masked, thread: &Task) {
+        push_for(masked, thread, What::Woken { by: caller() });
     }
     if is_recording() {
         note_wake_slow(masked, thread);
@@ -208,30 +188,30 @@ pub fn note_wake(masked: &Masked, thread: &Record) {
 }
 
 /// Call it before queuing `threads`, whose waits a timer or the poller has ended.
-pub fn note_wakes(masked: &Masked, threads: &Threads, by: Cause) {
+pub fn note_wakes(masked: &Masked, threads: &TaskList, by: Waker) {
     if is_recording() {
-        threads.iter().for_each(|thread| _ = push_here(masked, thread.id(), What::Woken { by }));
+        threads.iter().for_each(|thread| _ = push_for(masked, thread, What::Woken { by }));
     }
 }
 
 /// Call it before starting the thread. Allocates.
 #[inline(always)]
-pub fn note_spawn(thread: &Record, name: Option<&str>, place: &'static Location<'static>) {
+pub fn note_spawn(thread: &Task, name: Option<&str>, place: &'static Location<'static>) {
     #[cold]
-    fn note_spawn_slow(thread: u64, name: Option<Box<str>>, place: &'static Location<'static>) {
+    fn note_spawn_slow(thread: &Task, name: Option<Box<str>>, place: &'static Location<'static>) {
         let masked = Masked::new();
-        let refused = push_here(&masked, thread, What::Spawned { by: caller(&masked), name, place });
+        let refused = push_for(&masked, thread, What::Spawned { by: caller(), name, place });
         drop(masked);
         drop(refused);
     }
     if is_recording() {
-        note_spawn_slow(thread.id(), name.map(Box::from), place);
+        note_spawn_slow(thread, name.map(Box::from), place);
     }
 }
 
 /// The caller has waited at `place` for the lock that was made at `made_at`.
 pub fn note_contention(made_at: &'static Location<'static>, place: &'static Location<'static>, waited: Duration) {
-    if is_recording() {
-        push_here(&Masked::new(), super::current().id(), What::Contended { made_at, place, waited });
+    if let Some(thread) = Current::task().filter(|_| is_recording()) {
+        push_for(&Masked::new(), thread, What::Contended { made_at, place, waited });
     }
 }

@@ -13,11 +13,9 @@
 //! its waker rings the set's doorbell. A CPU that finds the watch taken can rely on the watcher, which will either rest
 //! and take it again, or get busy and so rouse the monitor.
 
-use super::poller::Epoll;
-use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::facade::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use crate::facade::{futex_wait, futex_wake};
-use crate::machine::clock::Moment;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use crate::sys::{Epoll, Instant, futex_wait, futex_wake};
 
 /// The states of a bed. A waker changes `Napping` or `Asleep` to `Up`, and does the sleeper's counting for it.
 const UP: u32 = 0;
@@ -68,7 +66,7 @@ pub struct Idlers {
     beds: Box<[Bed]>,
     pub epoll: Epoll,
     /// Held by the one CPU that may sleep on `epoll`.
-    watch: AtomicBool,
+    polling: AtomicBool,
 }
 
 // ORDERING: changes to the counts are AcqRel, so that a CPU that leaves the last look to another passes on what it has
@@ -77,7 +75,7 @@ pub struct Idlers {
 impl Idlers {
     pub fn new(cpus: usize) -> Self {
         let beds = (0..cpus).map(|_| Bed(AtomicU32::new(UP))).collect();
-        Self { counts: AtomicU64::new(0), beds, epoll: Epoll::new(), watch: AtomicBool::new(false) }
+        Self { counts: AtomicU64::new(0), beds, epoll: Epoll::new(), polling: AtomicBool::new(false) }
     }
 
     fn add(&self, change: u64) -> Counts {
@@ -90,9 +88,9 @@ impl Idlers {
     }
 
     /// Whether a resting CPU was watching the epoll set a moment ago.
-    pub fn is_watching(&self) -> bool {
+    pub fn is_polling(&self) -> bool {
         // ORDERING: Relaxed, as whoever is told yes asks again later.
-        self.watch.load(Relaxed)
+        self.polling.load(Relaxed)
     }
 
     pub fn searching(&self) -> usize {
@@ -154,9 +152,9 @@ impl Idlers {
     pub fn rest(
         &self,
         cpu: usize,
-        nap_until: Option<Moment>,
+        nap_until: Option<Instant>,
         has_work: impl FnOnce() -> bool,
-        deadline: impl FnOnce() -> Moment,
+        deadline: impl FnOnce() -> Instant,
     ) {
         let bed = &self.beds[cpu].0;
         // One napper is enough.
@@ -168,22 +166,22 @@ impl Idlers {
         // A napper takes its own last look before it sleeps, and that will do for this CPU too. But it must still be
         // napping now that the bed is filled: one that got up meanwhile may have tried to wake us, and found nobody.
         if state == NAPPING || (counts.napping() && self.add(0).napping()) || !has_work() {
-            let deadline = deadline().min(nap_until.unwrap_or(Moment::NEVER));
+            let deadline = deadline().min(nap_until.unwrap_or(Instant::NEVER));
             self.sleep(bed, state, deadline);
         }
         self.get_up(bed);
     }
 
     /// Sleeps while `bed` is in `state`, until `deadline`. The watcher also returns when the epoll set has an event.
-    fn sleep(&self, bed: &AtomicU32, state: u32, deadline: Moment) {
+    fn sleep(&self, bed: &AtomicU32, state: u32, deadline: Instant) {
         // ORDERING: Acquire pairs with the Release below, so the last watcher has silenced the doorbell before we sleep.
-        if self.epoll.is_open() && !self.watch.swap(true, Acquire) {
+        if self.epoll.is_open() && !self.polling.swap(true, Acquire) {
             // If this fails we have been woken, by a waker that saw no need to ring.
             // ORDERING: Release shows the waker the open set. A failure is Relaxed, as `get_up` acquires.
             if bed.compare_exchange(state, state | WATCHING, Release, Relaxed).is_ok() {
                 self.epoll.sleep(deadline);
             }
-            self.watch.swap(false, Release);
+            self.polling.swap(false, Release);
         } else {
             while bed.load(Acquire) == state && futex_wait(bed, state, deadline) {}
         }

@@ -17,7 +17,7 @@
 //! theirs, the *share*, once they have been passed over for many slices. No turn comes before a level that is better than
 //! that of the slice which earned it.
 
-use super::record::{LEVELS, Record, Threads, Unlisted};
+use crate::task::{LEVELS, Task, TaskList, Unlisted};
 use std::{mem, ptr};
 
 /// How many woken threads in a row may jump the queue. Each finds its data in the cache; the rest wait meanwhile.
@@ -51,13 +51,13 @@ pub enum Placement {
 }
 
 /// The kind of lane that a thread was taken from. Only the holder of its `Unlisted`, or its worker, may ask.
-pub fn last_placement(thread: &Record) -> Placement {
+pub fn last_placement(thread: &Task) -> Placement {
     [Placement::Prompt, Placement::Fresh, Placement::Spent][(thread.lane.get() % KINDS) as usize]
 }
 
 /// The level of the lane that a thread was taken from.
 #[inline(always)]
-pub fn queued_level(thread: &Record) -> u8 {
+pub fn queued_level(thread: &Task) -> u8 {
     thread.lane.get() / KINDS
 }
 
@@ -142,7 +142,7 @@ pub struct Lanes {
     /// Slices since then that ended with a lower level waiting. Not only those in a row: it may move from CPU to CPU.
     passed_over: u32,
     lengths: [u32; LANES],
-    lanes: [Threads; LANES],
+    lanes: [TaskList; LANES],
 }
 
 impl Lanes {
@@ -161,7 +161,7 @@ impl Lanes {
             last_share: 0,
             passed_over: 0,
             lengths: [0; LANES],
-            lanes: [const { Threads::new() }; LANES],
+            lanes: [const { TaskList::new() }; LANES],
         }
     }
 
@@ -182,7 +182,7 @@ impl Lanes {
 
     #[inline(always)]
     fn append(&mut self, thread: Unlisted, lane: u8) {
-        thread.record().lane.set(lane);
+        thread.get().lane.set(lane);
         self.lanes[lane as usize].push_back(thread);
         self.lengths[lane as usize] += 1;
         self.waiting += 1;
@@ -210,8 +210,8 @@ impl Lanes {
     /// # Safety
     /// `thread` is here.
     #[inline]
-    pub unsafe fn remove(&mut self, thread: &'static Record) -> Unlisted {
-        self.next.take_if(|next| ptr::eq(next.record(), thread)).unwrap_or_else(|| {
+    pub unsafe fn remove(&mut self, thread: &'static Task) -> Unlisted {
+        self.next.take_if(|next| ptr::eq(next.get(), thread)).unwrap_or_else(|| {
             let lane = thread.lane.get();
             self.count_out(lane);
             // SAFETY: the thread is here and not in the slot, so it is in the lane that it names.
@@ -228,14 +228,14 @@ impl Lanes {
 
     #[inline(always)]
     pub fn place(&mut self, thread: Unlisted, placement: Placement) {
-        let first_lane = thread.record().level() * KINDS;
+        let first_lane = thread.get().level() * KINDS;
         let kind = match placement {
             Placement::Next | Placement::Successor => {
                 self.demote_next();
                 if placement == Placement::Successor {
                     self.streak = 0;
                 }
-                thread.record().lane.set(first_lane + FRESH);
+                thread.get().lane.set(first_lane + FRESH);
                 self.next = Some(thread);
                 return;
             }
@@ -250,7 +250,7 @@ impl Lanes {
     #[inline(always)]
     fn demote_next(&mut self) {
         if let Some(thread) = self.next.take() {
-            let lane = thread.record().lane.get();
+            let lane = thread.get().lane.get();
             self.append(thread, lane);
         }
     }
@@ -258,7 +258,7 @@ impl Lanes {
     /// The lane that the slot's thread would join, as a set.
     #[inline(always)]
     fn next_lane(&self) -> u32 {
-        self.next.as_ref().map_or(0, |thread| 1 << thread.record().lane.get())
+        self.next.as_ref().map_or(0, |thread| 1 << thread.get().lane.get())
     }
 
     /// The thread to run, if there is one in `lanes`, and whether it came from a lane.
@@ -280,7 +280,7 @@ impl Lanes {
         let thread = self.take_first(LaneSet(chosen))?;
         // One thread let in among the prompt ones must not cost the rest of its lane their turn.
         if has_turn || chosen == lanes {
-            self.visited |= 1 << thread.record().lane.get();
+            self.visited |= 1 << thread.get().lane.get();
         }
         Some((thread, true))
     }
@@ -358,24 +358,24 @@ impl Lanes {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, green))]
 mod tests {
     use super::*;
-    use crate::sched::record::NORMAL;
+    use crate::task::NORMAL;
 
     #[test]
     fn a_long_fresh_lane_gets_its_turn_though_prompt_threads_never_run_out() {
         let mut lanes = Lanes::new();
-        // SAFETY: the record is new, so it is in no list.
-        let thread = |index| unsafe { Unlisted::new(Box::leak(Box::new(Record::new(index)))) };
+        // SAFETY: the task is new, so it is in no list.
+        let thread = |index| unsafe { Unlisted::new(Box::leak(Box::new(Task::new(index)))) };
         let sleeper = thread(0);
-        let sleepers_record = sleeper.record();
+        let sleepers_record = sleeper.get();
         lanes.place(sleeper, Placement::Prompt);
         (1..=100).for_each(|index| lanes.place(thread(index), Placement::Fresh));
         for _slice in 0..2 {
             for _ in 0..2 * u32::from(PROMPT_STREAK) {
                 let (picked, _) = lanes.pick(LaneSet::ALL).unwrap();
-                if ptr::eq(picked.record(), sleepers_record) {
+                if ptr::eq(picked.get(), sleepers_record) {
                     lanes.place(picked, Placement::Prompt);
                 }
             }

@@ -1,49 +1,49 @@
 //! Starting a scheduler's kernel threads, and letting them end.
 
-use super::monitor::{self, Monitor};
-use super::scheduler::{NEWEST, Scheduler, Settings};
-use super::{keeper, spares::Order};
-use crate::interrupt::Masked;
-use crate::machine::{kernel_thread, platform::Platform, sanitizer::Hidden};
+use super::monitor::Monitor;
+use super::scheduler::{Config, Scheduler};
+use super::spares::Order;
+use super::worker_loop::hire;
+use super::{keeper, monitor};
+use crate::sys::sanitizer::Hidden;
+use crate::sys::{Platform, kernel_thread};
+use crate::task::{Masked, SchedulerId};
+use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, PoisonError};
-use std::{io, ptr};
-
-#[cfg(feature = "routing")]
-pub use monitor::{CHORE, request_chore};
 
 /// Starts a scheduler. On failure no kernel thread is left behind.
-pub fn launch(settings: Settings) -> io::Result<&'static Scheduler> {
+pub fn launch(config: Config) -> io::Result<&'static Scheduler> {
     let _hidden = Hidden::new();
-    let scheduler = claim(settings);
+    let scheduler = claim(config)?;
     let tls_bytes = Platform::get().glibc.block_size();
-    let started = hire_workers(scheduler, settings)
-        .and_then(|()| kernel_thread::spawn(tls_bytes, move || keeper::main(scheduler)));
+    let started =
+        hire_workers(scheduler, config).and_then(|()| kernel_thread::spawn(tls_bytes, move || keeper::main(scheduler)));
     if let Err(error) = started {
         let masked = Masked::new();
         monitor::stop(scheduler, &masked);
         keeper::clear_up(scheduler, &masked);
         drop(masked);
-        return Err(explain(&error, settings));
+        return Err(explain(&error, config));
     }
-    if let Err(error) = kernel_thread::spawn(tls_bytes, Monitor::prepare(scheduler, settings)) {
+    if let Err(error) = kernel_thread::spawn(tls_bytes, Monitor::prepare(scheduler, config)) {
         monitor::stop(scheduler, &Masked::new());
-        return Err(explain(&error, settings));
+        return Err(explain(&error, config));
     }
     Ok(scheduler)
 }
 
 /// Starts a worker for each CPU, and the first spare.
-fn hire_workers(scheduler: &'static Scheduler, settings: Settings) -> io::Result<()> {
+fn hire_workers(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
     for cpu in &scheduler.cpus {
-        keeper::hire(scheduler, settings)?;
+        hire(scheduler, config)?;
         // At once: a spare that is left waiting beside another ends, and hiring them all may take longer than that.
         scheduler.spares.dispatch(&Masked::new(), |worker| {
             cpu.seat.occupy(worker);
-            Some(Order::Hold(cpu.index))
+            Some(Order::Hold(cpu.index()))
         });
     }
-    if settings.max_spares == 0 { Ok(()) } else { keeper::hire(scheduler, settings) }
+    if config.max_spares == 0 { Ok(()) } else { hire(scheduler, config) }
 }
 
 /// Lets a scheduler stop once its last thread has ended.
@@ -53,18 +53,17 @@ pub fn abandon(scheduler: &Scheduler) {
 }
 
 /// A scheduler that an earlier runtime has left, or a new one.
-fn claim(settings: Settings) -> &'static Scheduler {
+fn claim(config: Config) -> io::Result<&'static Scheduler> {
     static CLAIMING: Mutex<()> = Mutex::new(());
     let _claiming = CLAIMING.lock().unwrap_or_else(PoisonError::into_inner);
-    let fits = |scheduler: &&Scheduler| scheduler.cpus.len() == settings.cpus && !scheduler.in_use.swap(true, SeqCst);
+    let fits = |scheduler: &&Scheduler| scheduler.cpus.len() == config.cpus && !scheduler.in_use.swap(true, SeqCst);
     let Some(scheduler) = Scheduler::all().find(fits) else {
-        let scheduler = Scheduler::leak(settings);
-        NEWEST.store(ptr::from_ref(scheduler).cast_mut(), SeqCst);
-        return scheduler;
+        let full = || io::Error::other(format!("a process has at most {} runtimes; drop some", SchedulerId::LIMIT));
+        return Scheduler::leak(config).ok_or_else(full);
     };
     let masked = Masked::new();
-    scheduler.settings.with(&masked, |old| *old = settings);
-    scheduler.stack_class.store(settings.stack_class, SeqCst);
+    scheduler.config.with(&masked, |old| *old = config);
+    scheduler.stack_class.store(config.stack_class, SeqCst);
     scheduler.spares.set_closed(&masked, false);
     scheduler.spawned_outside.store(0, SeqCst);
     scheduler.dropped.store(false, SeqCst);
@@ -74,14 +73,14 @@ fn claim(settings: Settings) -> &'static Scheduler {
             count.set(0);
         }
     }
-    scheduler
+    Ok(scheduler)
 }
 
-fn explain(error: &io::Error, settings: Settings) -> io::Error {
+fn explain(error: &io::Error, config: Config) -> io::Error {
     let message = format!(
         "could not start the kernel threads and timers for {} CPUs: {error}; ask for fewer CPUs, or raise the limit on \
          processes (ulimit -u), pending signals (ulimit -i) or address space (ulimit -v)",
-        settings.cpus
+        config.cpus
     );
     io::Error::new(error.kind(), message)
 }

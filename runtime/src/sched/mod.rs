@@ -1,75 +1,54 @@
-//! The scheduler: which thread runs on which CPU.
+//! The scheduler: which thread runs on which CPU. It carries out what `policy` decides.
 //!
 //! A *CPU* is a run queue and its timers. A *worker* is a kernel thread that runs green threads; one worker at
 //! a time holds each CPU's *seat*. The *monitor* gives the seat of a stuck worker to a *spare*, and the *keeper* makes
 //! spares and returns idle stacks to the kernel.
 //!
-//! Records, CPUs, workers' status and whole schedulers are reused but never freed. A reference that outlives its
+//! Tasks, CPUs, workers' statuses and whole schedulers are reused but never freed. A reference that outlives its
 //! thread or runtime therefore still points at something of the right type, and the worst it can cause is a
 //! needless wake-up.
 
 pub mod bell;
 pub mod idle;
+pub mod inheritance;
 pub mod lanes;
-pub mod poller;
-pub mod priority;
-pub mod record;
 pub mod run_queue;
 pub mod spares;
 pub mod timers;
-pub mod wait;
+mod waiting;
 
-#[cfg(not(loom))]
-mod calls;
-#[cfg(not(loom))]
-pub mod census;
-#[cfg(not(loom))]
-mod deferred;
-#[cfg(not(loom))]
-pub mod events;
-#[cfg(not(loom))]
-mod keeper;
-#[cfg(not(loom))]
-pub mod launch;
-#[cfg(not(loom))]
-pub mod metrics;
-#[cfg(not(loom))]
-mod monitor;
-#[cfg(not(loom))]
-pub mod registry;
-#[cfg(not(loom))]
-pub mod scheduler;
-#[cfg(not(loom))]
-mod search;
-#[cfg(not(loom))]
-pub mod spawn;
-#[cfg(not(loom))]
-pub mod stacks;
-#[cfg(not(loom))]
-mod switch;
-#[cfg(not(loom))]
-mod worker;
-#[cfg(not(loom))]
-pub use calls::*;
+pub use waiting::{waiting_for, waiting_unplaced};
 
-#[cfg(loom)]
-pub mod model;
-#[cfg(loom)]
-pub use model::calls::*;
+cfg_if::cfg_if! {
+    if #[cfg(green)] {
+        mod block;
+        pub mod census;
+        mod cpu;
+        mod current;
+        pub mod events;
+        mod keeper;
+        pub mod launch;
+        mod metrics;
+        mod monitor;
+        pub mod poller;
+        pub mod scheduler;
+        mod search;
+        pub mod spawn;
+        mod switch;
+        mod wake;
+        mod worker;
+        mod worker_loop;
 
-pub use lanes::Placement;
+        pub use crate::task::registry::{find, get as task_at};
+        pub use block::{block, yield_now};
+        pub use current::{adopt, current, current_cpu, current_owner, current_scheduler, is_running, new_task, release};
+        pub use events::note_contention;
+        pub use metrics::Metrics;
+        pub use spawn::run_next_if_new;
+        pub use wake::{defer, deliver, deliver_from_anywhere, ready, requeue};
+    } else {
+        pub mod modelled;
 
-use crate::activity::{Note, Reason, Waiting};
-
-/// Tells dumps and timelines what the caller waits for, until the result is dropped. `object` is as in `Note`.
-#[inline(always)]
-#[track_caller]
-pub fn waiting_for(reason: Reason, object: usize) -> Waiting<'static> {
-    current().activity.describe(Note { reason, object: object as u64, place: Some(std::panic::Location::caller()) })
-}
-
-/// As `waiting_for`, where the caller's place would say nothing of the program.
-#[inline(always)]
-pub fn waiting_unplaced(reason: Reason, object: usize) -> Waiting<'static> {
-    current().activity.describe(Note { reason, object: object as u64, place: None })
+        pub use modelled::calls::*;
+    }
 }

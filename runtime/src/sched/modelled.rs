@@ -2,37 +2,26 @@
 //!
 //! A finite deadline passes wherever loom can put it. Time moves only then, and only as far as that deadline.
 //!
-//! The models of private code are in the modules below. The rest are in each crate's `tests`.
+//! The models themselves are in each crate's `tests`.
 
-#[cfg(test)]
-mod futex;
-#[cfg(test)]
-mod idle;
-#[cfg(test)]
-mod run_queue;
-#[cfg(test)]
-mod spares;
-#[cfg(test)]
-mod threads;
-#[cfg(test)]
-mod timers;
-
-use super::{bell::Bell, priority, record::Record};
-use crate::interrupt::Masked;
-use crate::machine::clock::{MODEL_TIME, Moment};
-use crate::machine::local::local;
+use super::bell::Bell;
+use crate::policy::Cause;
+use crate::sys::{self, Instant, MODEL_TIME, Stack};
+use crate::task::{
+    Context, Current, Masked, Outcome, Owner, State, Task, Unlisted, Wait, Wakeup, local, priorities_in_use,
+};
 use std::cell::{Cell, RefCell};
 use std::ptr;
 
 /// As many as loom has threads.
-const RECORDS_PER_RUN: usize = loom::MAX_THREADS;
+const TASKS_PER_RUN: usize = loom::MAX_THREADS;
 /// The most atomic operations in one run. Only a livelock comes to it.
 const LONGEST_RUN: usize = 10_000;
 
 // loom runs a whole model on one OS thread, and must not take any of these for synchronisation.
 std::thread_local! {
-    /// The records of the running model, by index, and how many have been given out.
-    static RECORDS: RefCell<Vec<&'static Modelled>> = const { RefCell::new(Vec::new()) };
+    /// The tasks of the running model, by index, and how many have been given out.
+    static TASKS: RefCell<Vec<&'static Modelled>> = const { RefCell::new(Vec::new()) };
     static IN_USE: Cell<usize> = const { Cell::new(0) };
     /// Whether a thread that is woken from a timed wait finds its deadline past.
     static WAKES_ARE_LATE: Cell<bool> = const { Cell::new(false) };
@@ -40,7 +29,7 @@ std::thread_local! {
 }
 
 struct Modelled {
-    record: Record,
+    task: Task,
     /// It has left its stack, and nobody has enqueued it.
     parked: Cell<bool>,
     /// Stands for the run queue: it is rung when the thread is enqueued.
@@ -55,7 +44,7 @@ impl Modelled {
     }
 }
 
-/// Checks `body` under loom, freeing the records of each run. `LOOM_MAX_PREEMPTIONS` overrides the bound.
+/// Checks `body` under loom, freeing the tasks of each run. `LOOM_MAX_PREEMPTIONS` overrides the bound.
 pub fn check(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(preemptions);
@@ -84,7 +73,7 @@ pub fn staged<T>(setup: impl FnOnce() -> T) -> T {
     STAGING.set(true);
     let stage = setup();
     STAGING.set(false);
-    RECORDS.with_borrow(|records| records.iter().for_each(|thread| thread.stop_holding_back()));
+    TASKS.with_borrow(|tasks| tasks.iter().for_each(|thread| thread.stop_holding_back()));
     loom::explore();
     stage
 }
@@ -92,26 +81,25 @@ pub fn staged<T>(setup: impl FnOnce() -> T) -> T {
 /// Makes all that threads share before there are any: loom would order the rest after whichever came first.
 fn begin_run() {
     let fresh = |index| {
-        let (record, parked, held_back) = (Record::new(index), Cell::new(false), Cell::new(None));
-        let modelled: &Modelled =
-            Box::leak(Box::new(Modelled { record, parked, enqueued: Bell::default(), held_back }));
-        modelled.record.settle();
+        let (task, parked, held_back) = (Task::new(index), Cell::new(false), Cell::new(None));
+        let modelled: &Modelled = Box::leak(Box::new(Modelled { task, parked, enqueued: Bell::default(), held_back }));
+        modelled.task.settle().state.advance(State::New);
         modelled
     };
-    for old in RECORDS.replace((0..RECORDS_PER_RUN).map(fresh).collect()) {
+    for old in TASKS.replace((0..TASKS_PER_RUN).map(fresh).collect()) {
         // SAFETY: it was leaked from a box by a run that has ended.
         drop(unsafe { Box::from_raw(ptr::from_ref(old).cast_mut()) });
     }
     IN_USE.set(0);
     WAKES_ARE_LATE.set(false);
     STAGING.set(false);
-    MODEL_TIME.set(Moment(0));
-    priority::in_use();
+    MODEL_TIME.set(Instant(0));
+    priorities_in_use();
 }
 
 /// Makes the calling model thread park as a green thread does, not block as an OS thread does.
 pub fn turn_green() {
-    local().stack.set(ptr::dangling());
+    local().stack.set(&Stack);
 }
 
 /// Spawns a model thread that parks as a green thread does.
@@ -119,9 +107,9 @@ pub fn spawn_green<T: 'static>(body: impl FnOnce() -> T + 'static) -> loom::thre
     Identity::unused().spawn(body)
 }
 
-/// A thread's record, through which a model reads and changes its priority.
+/// A thread's task, through which a model reads and changes its priority.
 #[derive(Clone, Copy)]
-pub struct Identity(&'static Record);
+pub struct Identity(pub(crate) &'static Task);
 
 impl Identity {
     /// The caller's.
@@ -131,14 +119,14 @@ impl Identity {
 
     /// One for a thread that is yet to be spawned.
     pub fn unused() -> Self {
-        Self(new_record())
+        Self(new_task())
     }
 
     /// Spawns its thread, which parks as a green thread does.
     pub fn spawn<T: 'static>(self, body: impl FnOnce() -> T + 'static) -> loom::thread::JoinHandle<T> {
         loom::thread::spawn(move || {
             turn_green();
-            local().record.set(ptr::from_ref(self.0).cast());
+            Current::set(Some(self.0));
             body()
         })
     }
@@ -154,28 +142,25 @@ impl Identity {
     }
 }
 
-/// A record that belongs to no model thread.
-pub(crate) fn new_record() -> &'static Record {
-    RECORDS.with_borrow(|records| &records[IN_USE.replace(IN_USE.get() + 1)].record)
+/// A task that belongs to no model thread.
+pub(crate) fn new_task() -> &'static Task {
+    TASKS.with_borrow(|tasks| &tasks[IN_USE.replace(IN_USE.get() + 1)].task)
 }
 
-fn modelled(record: &Record) -> &'static Modelled {
-    RECORDS.with_borrow(|records| records[record.owner().index()])
+fn modelled(task: &Task) -> &'static Modelled {
+    TASKS.with_borrow(|tasks| tasks[task.owner().index()])
 }
 
-/// The same calls as `sched::calls`.
+/// Stand-ins for the calls that the real scheduler offers.
 pub(crate) mod calls {
-    use super::super::record::{Owner, Record, Unlisted};
-    use super::super::wait::{Wait, Wakeup};
-    use crate::machine::{clock::Moment, local::local};
-    use crate::{interrupt::Masked, sched::Placement};
+    use super::*;
 
-    pub fn current() -> &'static Record {
-        if local().record.get().is_null() {
-            local().record.set(std::ptr::from_ref(super::new_record()).cast());
-        }
-        // SAFETY: the record lasts until the next run.
-        unsafe { &*local().record.get().cast() }
+    pub fn current() -> &'static Task {
+        Current::task().unwrap_or_else(|| {
+            let task = super::new_task();
+            Current::set(Some(task));
+            task
+        })
     }
 
     /// The word that names the calling thread in a lock.
@@ -183,24 +168,30 @@ pub(crate) mod calls {
         current().owner()
     }
 
-    pub fn record_at(index: usize) -> Option<&'static Record> {
-        (index < super::IN_USE.get()).then(|| super::RECORDS.with_borrow(|records| &records[index].record))
+    pub fn task_at(index: usize) -> Option<&'static Task> {
+        (index < super::IN_USE.get()).then(|| super::TASKS.with_borrow(|tasks| &tasks[index].task))
     }
 
-    pub fn find(owner: Owner) -> Option<&'static Record> {
-        record_at(owner.index()).filter(|record| record.owner() == owner)
+    pub fn find(owner: Owner) -> Option<&'static Task> {
+        task_at(owner.index()).filter(|task| task.owner() == owner)
     }
 
-    /// A record lasts until the next run.
-    pub unsafe fn release(_: &'static Record) {}
+    /// A task lasts until the next run.
+    pub unsafe fn release(_: &'static Task) {}
 
-    pub mod spawn {
-        /// A model thread needs no CPU to start.
-        pub fn run_next_if_new(_: &super::Masked, _: &'static super::Record) {}
+    /// A model thread needs no CPU to start.
+    pub fn run_next_if_new(_: &Masked, _: &'static Task) {}
+
+    /// A model records no events.
+    pub fn note_contention<P>(_: P, _: P, _: std::time::Duration) {}
+
+    /// A model has one CPU.
+    pub fn current_cpu() -> usize {
+        0
     }
 
     /// A model thread is in no run queue.
-    pub fn requeue(_: &Masked, _: &'static Record, _: bool) {}
+    pub fn requeue(_: &Masked, _: &'static Task, _: bool) {}
 
     /// Never, so that locks park at once: a spin adds states and no behaviour.
     pub fn is_running(_: Owner) -> bool {
@@ -213,31 +204,31 @@ pub(crate) mod calls {
     }
 
     /// A green thread commits as its worker would. A finite deadline then passes, wherever loom can put it.
-    pub fn block(masked: &mut Masked, wait: &Wait, deadline: Moment) -> bool {
-        let is_green = masked.local().is_green() && masked.is_outermost();
-        let woken = if is_green { park(masked, wait, deadline) } else { wait.block_in_kernel(deadline) };
+    pub fn block(masked: &mut Masked, wait: &Wait, deadline: Instant) -> Outcome {
+        let is_green = Context::under(masked) == Context::Green;
+        let outcome = if is_green { park(masked, wait, deadline) } else { wait.block_in_kernel(deadline) };
         let is_late = super::WAKES_ARE_LATE.get() && !super::STAGING.get();
-        if deadline != Moment::NEVER && (is_late || (!woken && wait.timed_out())) {
-            super::MODEL_TIME.set(Moment::now().max(deadline));
+        if deadline != Instant::NEVER && (is_late || outcome == Outcome::TimedOut) {
+            super::MODEL_TIME.set(Instant::now().max(deadline));
         }
-        woken
+        outcome
     }
 
-    fn park(masked: &Masked, wait: &Wait, deadline: Moment) -> bool {
+    fn park(masked: &Masked, wait: &Wait, deadline: Instant) -> Outcome {
         let me = super::modelled(current());
-        wait.set_thread(&me.record);
+        wait.set_thread(&me.task);
         // SAFETY: we borrow the wait.
         unsafe {
             if Wait::commit(wait) {
                 me.parked.set(true);
-                if deadline != Moment::NEVER {
+                if deadline != Instant::NEVER {
                     if super::STAGING.get() {
                         me.held_back.set(Some(loom::thread::current()));
                         loom::thread::park();
                     }
-                    Wait::expire(wait).into_iter().for_each(|wakeup| deliver(masked, wakeup, Placement::Fresh));
+                    Wait::expire(wait).into_iter().for_each(|wakeup| deliver(masked, wakeup, Cause::Notified));
                 }
-                me.enqueued.wait(Moment::NEVER);
+                me.enqueued.wait(Instant::NEVER);
             }
         }
         wait.outcome().expect("a thread ran before its wait had ended")
@@ -245,19 +236,19 @@ pub(crate) mod calls {
 
     /// A model has no signal handlers.
     pub fn deliver_from_anywhere(masked: &Masked, wakeup: Wakeup) {
-        deliver(masked, wakeup, Placement::Next);
+        deliver(masked, wakeup, Cause::Woken);
     }
 
-    pub fn deliver(masked: &Masked, wakeup: Wakeup, placement: Placement) {
+    pub fn deliver(masked: &Masked, wakeup: Wakeup, cause: Cause) {
         match wakeup {
             Wakeup::None => {}
-            Wakeup::Enqueue(thread) => ready(masked, thread, placement),
-            Wakeup::Futex(word) => crate::facade::futex_wake(word),
+            Wakeup::Enqueue(thread) => ready(masked, thread, cause),
+            Wakeup::Futex(word) => sys::futex_wake(word),
         }
     }
 
-    pub fn ready(_: &Masked, thread: Unlisted, _: Placement) {
-        let thread = super::modelled(thread.record());
+    pub fn ready(_: &Masked, thread: Unlisted, _: Cause) {
+        let thread = super::modelled(thread.get());
         assert!(thread.parked.replace(false), "a thread was enqueued twice, or before it had left its stack");
         thread.enqueued.ring();
         thread.stop_holding_back();

@@ -11,16 +11,17 @@
 //!
 //! Rejected: signalling the worker when a timer is due. It may be just entering `poll`, and would see `EINTR`.
 
-use super::calls::ready;
+use super::cpu::Cpu;
 use super::idle::Urgency;
-use super::lanes::Placement;
-use super::scheduler::{Cpu, Scheduler, Settings};
+use super::scheduler::{Config, Scheduler};
 use super::spares::{Order, Status};
-use crate::interrupt::Masked;
-use crate::machine::{clock::Moment, kernel_thread, sys};
+use super::wake::finish_deferred;
+use crate::policy::Cause;
+use crate::sys::{self, Instant, kernel_thread};
+use crate::task::Masked;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, fence};
-use std::{ptr, sync::OnceLock, time::Duration};
+use std::sync::atomic::fence;
+use std::{ptr, time::Duration};
 
 /// The time between looks doubles from the shortest to the longest while all is well. A look costs about 5 µs.
 const SHORTEST_PERIOD: Duration = Duration::from_micros(100);
@@ -37,42 +38,31 @@ const FEW_SWITCHES: u64 = 4;
 /// How long the workers may leave the epoll set alone. Those that switch look more often than this.
 const UNPOLLED_LIMIT: Duration = Duration::from_micros(500);
 
-/// Work that a signal handler could not do, because it had interrupted a guard lock's holder.
-pub static CHORE: OnceLock<fn()> = OnceLock::new();
-static CHORE_DUE: AtomicBool = AtomicBool::new(false);
-
-/// Has some monitor call `CHORE`. Signal-safe.
-#[cfg(feature = "routing")]
-pub fn request_chore() {
-    CHORE_DUE.store(true, SeqCst);
-    Scheduler::all().for_each(|scheduler| scheduler.monitor.ring());
-}
-
 /// What the monitor remembers of one CPU.
 #[derive(Clone, Default)]
 struct Watch {
     holder: Option<&'static Status>,
     switches: u64,
-    switched_at: Moment,
+    switched_at: Instant,
     /// The time, and the holder's CPU time, when it was first seen on its present thread and when last seen.
-    first: (Moment, Duration),
-    last: (Moment, Duration),
+    first: (Instant, Duration),
+    last: (Instant, Duration),
     /// When it is worth asking the kernel again whether the holder is blocked.
-    ask_at: Moment,
-    errand: Option<(&'static Status, Moment)>,
+    ask_at: Instant,
+    errand: Option<(&'static Status, Instant)>,
 }
 
 pub struct Monitor {
     scheduler: &'static Scheduler,
-    settings: Settings,
+    config: Config,
     warned_of_cap: bool,
 }
 
 impl Monitor {
     /// Allocates all that the monitor will need, and returns its main function.
-    pub fn prepare(scheduler: &'static Scheduler, settings: Settings) -> impl FnOnce() + Send {
-        let mut watches = vec![Watch::default(); settings.cpus];
-        move || Self { scheduler, settings, warned_of_cap: false }.run(&mut watches)
+    pub fn prepare(scheduler: &'static Scheduler, config: Config) -> impl FnOnce() + Send {
+        let mut watches = vec![Watch::default(); config.cpus];
+        move || Self { scheduler, config, warned_of_cap: false }.run(&mut watches)
     }
 
     fn run(&mut self, watches: &mut [Watch]) {
@@ -81,13 +71,10 @@ impl Monitor {
         let (scheduler, masked) = (self.scheduler, Masked::new());
         let (mut period, mut was_busy) = (LONGEST_PERIOD, false);
         while !self.is_finished() {
-            if CHORE_DUE.load(SeqCst) && CHORE_DUE.swap(false, SeqCst) {
-                CHORE.get().inspect(|chore| chore());
-            }
-            scheduler.deferred.take().for_each(|thread| ready(&masked, thread, Placement::Prompt));
+            finish_deferred(&masked);
             self.poll(&masked);
-            let now = Moment::now();
-            let (mut busy, mut eventful, mut next_timer) = (false, false, Moment::NEVER);
+            let now = Instant::now();
+            let (mut busy, mut eventful, mut next_timer) = (false, false, Instant::NEVER);
             for (cpu, watch) in scheduler.cpus.iter().zip(&mut *watches) {
                 let Some(holder) = cpu.seat.busy_holder() else {
                     watch.holder = None;
@@ -116,10 +103,9 @@ impl Monitor {
     /// Wakes the threads whose descriptors are ready, if the workers are too busy to.
     fn poll(&self, masked: &Masked) {
         if self.scheduler.poll_is_overdue(UNPOLLED_LIMIT) {
-            let mut woken = self.scheduler.catch_up(masked);
-            while let Some(thread) = woken.pop_front() {
-                let cpu = Cpu::of(thread.record()).unwrap_or(&self.scheduler.cpus[0]);
-                cpu.enqueue(masked, thread, Placement::Prompt, Urgency::High);
+            for thread in self.scheduler.catch_up(masked) {
+                let cpu = thread.get().cpu.get().map_or(0, |cpu| cpu.index.into());
+                self.scheduler.enqueue(masked, cpu, thread, Cause::Outside);
             }
             // A CPU that went to sleep while another had the watch can have it now.
             self.scheduler.idlers.notify(0, Urgency::High);
@@ -132,15 +118,22 @@ impl Monitor {
         scheduler.monitor_dormant.store(true, SeqCst);
         fence(SeqCst);
         if scheduler.cpus.iter().all(|cpu| cpu.seat.busy_holder().is_none()) && !self.is_finished() {
-            scheduler.monitor.wait(Moment::NEVER);
+            scheduler.monitor.wait(Instant::NEVER);
         }
         scheduler.monitor_dormant.store(false, SeqCst);
     }
 
     /// Helps one busy CPU. True if it needs another look soon.
-    fn look_at(&mut self, masked: &Masked, cpu: &Cpu, holder: &'static Status, watch: &mut Watch, now: Moment) -> bool {
+    fn look_at(
+        &mut self,
+        masked: &Masked,
+        cpu: &Cpu,
+        holder: &'static Status,
+        watch: &mut Watch,
+        now: Instant,
+    ) -> bool {
         if cpu.fire_timers(masked, now) {
-            self.scheduler.idlers.notify(cpu.index, Urgency::High);
+            self.scheduler.idlers.notify(cpu.index(), Urgency::High);
         }
         // ORDERING: Relaxed for the status, all of which is advice.
         let (tid, switches, held) = (holder.tid.load(Relaxed), holder.switches.get(), holder.held.load(Relaxed));
@@ -154,17 +147,17 @@ impl Monitor {
         if cpu.stalled.load(Relaxed) != stalled {
             cpu.stalled.store(stalled, Relaxed);
         }
-        if self.settings.max_spares == 0 {
+        if self.config.max_spares == 0 {
             return false;
         }
         if switched > FEW_SWITCHES {
-            watch.first.0 = Moment::NEVER;
+            watch.first.0 = Instant::NEVER;
             return false;
         }
         let seen = (now, kernel_thread::cpu_time(tid));
         let last = std::mem::replace(&mut watch.last, seen);
         let mut suspect = false;
-        if switched != 0 || watch.first.0 == Moment::NEVER {
+        if switched != 0 || watch.first.0 == Instant::NEVER {
             (watch.first, watch.ask_at) = (seen, now);
         } else {
             let (stalled, computed) = (now.since(watch.first.0), seen.1.saturating_sub(watch.first.1));
@@ -183,16 +176,16 @@ impl Monitor {
 
     /// How long a thread can keep a worker before the tick has plainly failed to reach it.
     fn overrun(&self) -> Duration {
-        2 * self.settings.slice + KERNEL_TICK
+        2 * self.config.slice + KERNEL_TICK
     }
 
     /// Gives `stuck`'s seat to a spare. False if there will be none until some worker is done.
     fn replace(&mut self, masked: &Masked, cpu: &Cpu, stuck: &'static Status) -> bool {
         cpu.queue.favour_preempted(masked);
-        if self.dispatch(masked, |spare| cpu.seat.replace(stuck, spare).then_some(Order::Hold(cpu.index))) {
+        if self.dispatch(masked, |spare| cpu.seat.replace(stuck, spare).then_some(Order::Hold(cpu.index()))) {
             return true;
         }
-        let Settings { cpus, max_spares, .. } = self.settings;
+        let Config { cpus, max_spares, .. } = self.config;
         // The count of workers includes one that is being hired, so count those that have started.
         let started = self.scheduler.statuses().filter(|status| status.tid.load(Relaxed) != 0).count();
         let at_cap = started >= cpus.saturating_add(max_spares) && self.scheduler.spares.count(masked) == 0;
@@ -206,10 +199,10 @@ impl Monitor {
     }
 
     /// Has a spare run the CPU's prompt threads, unless something else is about to.
-    fn send_errand(&self, masked: &Masked, cpu: &Cpu, watch: &mut Watch, now: Moment) -> bool {
+    fn send_errand(&self, masked: &Masked, cpu: &Cpu, watch: &mut Watch, now: Instant) -> bool {
         // An errand that has lasted this long is blocked, and no longer counts.
         let under_way =
-            |(spare, since): (&Status, Moment)| spare.on_errand.load(Relaxed) && now.since(since) < self.overrun();
+            |(spare, since): (&Status, Instant)| spare.on_errand.load(Relaxed) && now.since(since) < self.overrun();
         if !cpu.queue.occupied().meets(cpu.queue.urgent()) {
             return false;
         }
@@ -217,7 +210,7 @@ impl Monitor {
             self.dispatch(masked, |spare| {
                 spare.on_errand.store(true, Relaxed);
                 watch.errand = Some((spare, now));
-                Some(Order::Errand(cpu.index))
+                Some(Order::Errand(cpu.index()))
             });
         }
         true
@@ -235,7 +228,7 @@ impl Monitor {
 
 impl Watch {
     /// Tells a blocked worker from one that only waits for a core. Replacing those would make the crowding worse.
-    fn confirm_blocked(&mut self, tid: i32, now: Moment, stalled: Duration) -> bool {
+    fn confirm_blocked(&mut self, tid: i32, now: Instant, stalled: Duration) -> bool {
         if now < self.ask_at {
             return false;
         }
@@ -251,7 +244,7 @@ pub fn stop(scheduler: &Scheduler, masked: &Masked) {
     for cpu in &scheduler.cpus {
         // A worker on its way to bed reads the flag after this guard, so it sees the flag or we see it in bed.
         cpu.timers.earliest_for_certain(masked);
-        scheduler.idlers.wake(cpu.index);
+        scheduler.idlers.wake(cpu.index());
     }
     scheduler.keeper.ring();
 }

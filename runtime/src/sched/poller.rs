@@ -1,4 +1,4 @@
-//! The poller: threads that wait for descriptors, and the epoll set that says when to wake them.
+//! The poller: the epoll set that says when to wake the threads that wait for descriptors.
 //!
 //! Each runtime has its own set, made when one of its threads first uses a descriptor. A descriptor joins the set of
 //! each runtime in which a thread waits for it, so it belongs to none and can outlive any.
@@ -14,22 +14,78 @@
 //!
 //! Rejected: a kernel thread that only polls. Every event would cost a second kernel wake-up.
 
-#[cfg(not(loom))]
-mod epoll;
-#[cfg(loom)]
-#[path = "modelled_epoll.rs"]
-mod epoll;
-#[cfg(all(test, loom))]
-mod models;
-mod slot;
-#[cfg(not(loom))]
-mod source;
-#[cfg(not(loom))]
-mod table;
+use super::events;
+use super::events::Waker;
+use super::scheduler::Scheduler;
+use crate::sys::{Instant, epoll};
+use crate::task::{Masked, TaskList};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-pub(crate) use epoll::Epoll;
-pub use slot::{Direction, Edges};
-#[cfg(not(loom))]
-pub use source::{Source, is_green, pause_until};
-#[cfg(not(loom))]
-pub(crate) use table::Poller;
+/// The most batches that one overdue look takes, which bounds how long it keeps a worker or the monitor.
+const MOST_BATCHES: usize = 8;
+
+impl Scheduler {
+    /// Opens the epoll set if need be. False if the kernel refuses. The caller is one of this runtime's threads.
+    #[inline]
+    pub fn open_poller(&self) -> bool {
+        self.idlers.epoll.is_open() || self.open_poller_slow()
+    }
+
+    #[cold]
+    fn open_poller_slow(&self) -> bool {
+        let masked = Masked::new();
+        let opened = self.idlers.epoll.open().is_ok();
+        if opened {
+            // We may be on a spare, with every CPU asleep. One on its way to bed looks at the set after this guard, so
+            // it finds the set open or we find it in bed.
+            for cpu in &self.cpus {
+                cpu.timers.earliest_for_certain(&masked);
+                self.idlers.wake(cpu.index());
+            }
+        }
+        opened
+    }
+
+    /// Gives the poller's descriptors back. The runtime's workers have ended, and its monitor has stopped.
+    pub fn close_poller(&self, masked: &Masked) {
+        if self.idlers.epoll.close() {
+            self.descriptors.get().inspect(|descriptors| descriptors.forget_all(masked));
+        }
+    }
+
+    /// Wakes a batch of the threads whose descriptors are ready, for the caller to queue.
+    #[inline]
+    pub fn poll(&self, masked: &Masked) -> TaskList {
+        if self.idlers.epoll.is_open() { self.collect(masked, 1) } else { TaskList::new() }
+    }
+
+    /// Whether nobody watches the epoll set, and nobody has looked at it for `period`.
+    #[inline]
+    pub fn poll_is_overdue(&self, period: Duration) -> bool {
+        self.idlers.epoll.is_open()
+            && !self.idlers.is_polling()
+            && Instant(self.last_poll.0.load(Relaxed)).plus(period).has_passed()
+    }
+
+    /// As `poll`, for a caller that has found it overdue: events may have piled up, and it will not be back soon.
+    pub fn catch_up(&self, masked: &Masked) -> TaskList {
+        self.collect(masked, MOST_BATCHES)
+    }
+
+    #[inline(never)]
+    fn collect(&self, masked: &Masked, batches: usize) -> TaskList {
+        self.last_poll.0.store(Instant::now().0, Relaxed);
+        let mut woken = TaskList::new();
+        for _ in 0..batches {
+            let count = self.idlers.epoll.collect(|fd, directions| {
+                self.descriptors.get().inspect(|descriptors| descriptors.fire(masked, fd, directions, &mut woken));
+            });
+            if count < epoll::BATCH {
+                break;
+            }
+        }
+        events::note_wakes(masked, &woken, Waker::Poller);
+        woken
+    }
+}

@@ -6,11 +6,9 @@
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
 
 use super::lanes::{LaneSet, Lanes, Placement, Summary, last_placement, queued_level};
-use super::record::{Record, Threads, Unlisted};
-use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::guarded::Guarded;
-use crate::interrupt::Masked;
-use std::ptr;
+use crate::policy::Cause;
+use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::task::{CpuId, Masked, Rank, SpinLock, State, Task, TaskList, Unlisted};
 
 /// A look at a queue without its guard. The counts wrap.
 #[derive(Clone, Copy)]
@@ -25,7 +23,8 @@ pub struct Glance {
 
 #[repr(align(128))]
 pub struct RunQueue {
-    state: Guarded<Lanes>,
+    id: CpuId,
+    state: SpinLock<Lanes>,
     /// Copies for other CPUs and the monitor, written under the guard.
     /// ORDERING: Relaxed, as whoever acts on one takes the guard.
     waiting: AtomicU32,
@@ -38,10 +37,11 @@ pub struct RunQueue {
 }
 
 impl RunQueue {
-    pub fn new() -> Self {
+    pub fn new(id: CpuId) -> Self {
         let zero = || AtomicU32::new(0);
         Self {
-            state: Guarded::new(Lanes::new()),
+            id,
+            state: SpinLock::new(Rank::Scheduler, Lanes::new()),
             waiting: zero(),
             occupied: zero(),
             served: zero(),
@@ -61,41 +61,34 @@ impl RunQueue {
     }
 
     #[inline(always)]
-    fn enter(&self, thread: &Unlisted) {
-        // ORDERING: Relaxed: a reader that finds this queue's address checks it again under the guard.
-        thread.record().queue.store(ptr::from_ref(self).cast_mut().cast(), Relaxed);
+    fn enter(&self, lanes: &mut Lanes, thread: Unlisted, cause: Cause) {
+        thread.get().queued_on.set(Some(self.id));
+        thread.get().state.advance(State::Runnable);
+        let placement = match cause {
+            Cause::Woken => Placement::Next,
+            Cause::HandedOver => Placement::Successor,
+            Cause::Timer | Cause::Outside => Placement::Prompt,
+            Cause::Spawned | Cause::Notified | Cause::Socket => Placement::Fresh,
+            Cause::Preempted => Placement::Spent,
+            Cause::Yielded => Placement::Last,
+            Cause::Moved => last_placement(thread.get()),
+        };
+        lanes.place(thread, placement);
     }
 
     #[inline(always)]
     fn leave(thread: Unlisted) -> Unlisted {
-        thread.record().queue.store(ptr::null_mut(), Relaxed);
+        thread.get().queued_on.set(None);
         thread
     }
 
-    /// The queue that held `thread` a moment ago.
     #[inline]
-    pub fn holding(thread: &Record) -> Option<&'static Self> {
-        // SAFETY: only `enter` stores an address, and a CPU's queue is never freed.
-        unsafe { thread.queue.load(Relaxed).cast::<Self>().as_ref() }
+    pub fn push(&self, masked: &Masked, thread: Unlisted, cause: Cause) {
+        self.change(masked, |lanes| self.enter(lanes, thread, cause));
     }
 
-    #[inline]
-    pub fn push(&self, masked: &Masked, thread: Unlisted, placement: Placement) {
-        self.change(masked, |state| {
-            self.enter(&thread);
-            state.place(thread, placement);
-        });
-    }
-
-    /// Adds a batch. With no placement, each thread joins the kind of lane that it was stolen from.
-    pub fn push_all(&self, masked: &Masked, mut threads: Threads, placement: Option<Placement>) {
-        self.change(masked, |state| {
-            while let Some(thread) = threads.pop_front() {
-                self.enter(&thread);
-                let placement = placement.unwrap_or_else(|| last_placement(thread.record()));
-                state.place(thread, placement);
-            }
-        });
+    pub fn push_all(&self, masked: &Masked, threads: TaskList, cause: Cause) {
+        self.change(masked, |lanes| threads.for_each(|thread| self.enter(lanes, thread, cause)));
     }
 
     /// Takes the thread that should run next, among those in `lanes`.
@@ -108,7 +101,7 @@ impl RunQueue {
             let (thread, from_lane) = state.pick(lanes)?;
             // Only an errand leaves the spent lanes out.
             if lanes.meets(LaneSet::SPENT) {
-                self.level.store(queued_level(thread.record()).into(), Relaxed);
+                self.level.store(queued_level(thread.get()).into(), Relaxed);
             }
             self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
             self.served.store(self.served.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
@@ -122,9 +115,9 @@ impl RunQueue {
     }
 
     /// Takes `thread` out, if it is here.
-    pub fn take(&self, masked: &Masked, thread: &'static Record) -> Option<Unlisted> {
+    pub fn take(&self, masked: &Masked, thread: &'static Task) -> Option<Unlisted> {
         self.change(masked, |state| {
-            if !ptr::eq(thread.queue.load(Relaxed).cast(), self) {
+            if thread.queued_on.get() != Some(self.id) {
                 return None;
             }
             // SAFETY: the thread names this queue, and that changes only under the guard.
@@ -133,8 +126,8 @@ impl RunQueue {
     }
 
     /// Takes up to `most` threads from `lanes`, those due first, and if that finds none the slot's thread.
-    pub fn steal(&self, masked: &Masked, lanes: LaneSet, most: u32) -> Threads {
-        let mut loot = Threads::new();
+    pub fn steal(&self, masked: &Masked, lanes: LaneSet, most: u32) -> TaskList {
+        let mut loot = TaskList::new();
         self.change(masked, |state| {
             state.offer_next(lanes);
             for thread in (0..most).map_while(|_| state.take_first(lanes)) {

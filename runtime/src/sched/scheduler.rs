@@ -1,23 +1,20 @@
 //! The state that one runtime's workers, monitor and keeper share.
 
 use super::bell::Bell;
-use super::deferred::Deferred;
+use super::cpu::Cpu;
 use super::idle::{Idlers, Urgency};
-use super::lanes::Placement;
-use super::poller::Poller;
-use super::record::{Record, Unlisted};
-use super::run_queue::RunQueue;
-use super::spares::{Seat, Spares, Status};
-use super::{stacks::Stacks, timers::Timers};
-use crate::machine::{clock::Moment, tick::Clock};
-use crate::{guarded::Guarded, interrupt::Masked};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use super::spares::{Spares, Status};
+use crate::policy::Cause;
+use crate::stack::Stacks;
+use crate::sys::{self, Clock, Direction};
+use crate::task::{CpuId, Masked, Rank, SchedulerId, SpinLock, Task, TaskList, Unlisted};
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
-use std::{ptr, sync::OnceLock, time::Duration};
+use std::{os::fd::RawFd, sync::OnceLock, time::Duration};
 
 /// A runtime's settings, already checked.
 #[derive(Clone, Copy, Debug)]
-pub struct Settings {
+pub struct Config {
     pub cpus: usize,
     pub slice: Duration,
     pub clock: Clock,
@@ -27,62 +24,29 @@ pub struct Settings {
     pub blocked_signals: u64,
 }
 
-pub struct Cpu {
-    pub queue: RunQueue,
-    pub timers: Timers,
-    pub seat: Seat,
-    /// Its holder has not switched for longer than ticks allow. Only the monitor writes it.
-    /// ORDERING: Relaxed, as it is advice.
-    pub stalled: AtomicBool,
-    pub index: usize,
-    scheduler: OnceLock<&'static Scheduler>,
+/// The threads that wait for descriptors. A higher layer keeps them, and the poller tells it what has become ready.
+pub trait Descriptors: Sync {
+    /// Ends the waits for `fd` in these directions, and adds their threads to `woken`. It runs in the scheduler loop.
+    fn fire(&self, masked: &Masked, fd: RawFd, directions: &[Direction], woken: &mut TaskList);
+
+    /// The epoll set has been closed, and has forgotten every descriptor.
+    fn forget_all(&self, masked: &Masked);
 }
 
-impl Cpu {
-    /// The CPU that a green thread last ran on.
-    #[inline]
-    pub fn of(thread: &Record) -> Option<&'static Self> {
-        // ORDERING: Relaxed. A thread's waker has acquired this with the thread; to others it is a hint.
-        // SAFETY: only `claim` stores an address, and a CPU is never freed.
-        unsafe { thread.cpu.load(Relaxed).cast::<Self>().as_ref() }
-    }
-
-    #[inline(always)]
-    pub fn claim(&'static self, thread: &Record) {
-        thread.cpu.store(ptr::from_ref(self).cast_mut().cast(), Relaxed);
-    }
-
-    #[inline(always)]
-    pub fn scheduler(&self) -> &'static Scheduler {
-        self.scheduler.wait()
-    }
-
-    /// Queues a thread, and makes sure that an idle CPU hears of it.
-    #[inline]
-    pub fn enqueue(&self, masked: &Masked, thread: Unlisted, placement: Placement, urgency: Urgency) {
-        self.queue.push(masked, thread, placement);
-        self.scheduler().idlers.notify(self.index, urgency);
-    }
-
-    /// Queues the threads whose deadlines have passed. True if there were any.
-    ///
-    /// They are prompt even on an idle CPU: the first may go on to compute, and the rest must not wait for its slice.
-    pub fn fire_timers(&self, masked: &Masked, now: Moment) -> bool {
-        if self.timers.earliest() > now {
-            return false;
-        }
-        self.queue.push_all(masked, self.timers.expire(masked, now), Some(Placement::Prompt));
-        true
-    }
-}
+/// On its own cache line, as every CPU writes it. ORDERING: Relaxed, as it only paces the polls.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct LastPoll(pub AtomicU64);
 
 pub struct Scheduler {
+    pub id: SchedulerId,
     pub cpus: Box<[Cpu]>,
     pub idlers: Idlers,
-    pub poller: Poller,
+    pub descriptors: OnceLock<&'static dyn Descriptors>,
+    pub last_poll: LastPoll,
     pub stacks: Stacks,
     pub spares: Spares,
-    pub settings: Guarded<Settings>,
+    pub config: SpinLock<Config>,
     /// A copy of the setting, for spawners.
     pub stack_class: AtomicU8,
     /// The newest of the workers' statuses. Only whoever makes workers writes it.
@@ -96,67 +60,73 @@ pub struct Scheduler {
     /// Its last thread has ended too.
     pub stopping: AtomicBool,
     pub monitor: Bell,
-    pub deferred: Deferred,
     /// The monitor sleeps without a deadline, and must be rung when a CPU gets busy.
     pub monitor_dormant: AtomicBool,
     pub keeper: Bell,
     /// Whether a kernel thread of some runtime, or the `Runtime`, still uses this scheduler.
     pub in_use: AtomicBool,
-    /// The scheduler that was made before this one.
-    pub older: Option<&'static Scheduler>,
 }
 
-/// The newest scheduler. Only `launch` writes it, under its lock.
-pub static NEWEST: AtomicPtr<Scheduler> = AtomicPtr::new(ptr::null_mut());
+/// Every scheduler that there has been, by id. Only `launch` adds to it, under its lock.
+static SCHEDULERS: [OnceLock<&'static Scheduler>; SchedulerId::LIMIT] = [const { OnceLock::new() }; _];
 
 impl Scheduler {
-    pub fn leak(settings: Settings) -> &'static Self {
-        let cpu = |index| Cpu {
-            queue: RunQueue::new(),
-            timers: Timers::new(),
-            seat: Seat::new(),
-            stalled: AtomicBool::new(false),
-            index,
-            scheduler: OnceLock::new(),
-        };
-        let scheduler: &'static Self = Box::leak(Box::new(Self {
-            cpus: (0..settings.cpus).map(cpu).collect(),
-            idlers: Idlers::new(settings.cpus),
-            poller: Poller::new(),
+    /// Makes a scheduler and lists it, unless the table is full.
+    pub fn leak(config: Config) -> Option<&'static Self> {
+        let id = SchedulerId(Self::all().count() as u16);
+        let place = SCHEDULERS.get(usize::from(id.0))?;
+        let scheduler = Box::leak(Box::new(Self {
+            id,
+            cpus: (0..config.cpus as u16).map(|index| Cpu::new(CpuId { scheduler: id, index })).collect(),
+            idlers: Idlers::new(config.cpus),
+            descriptors: OnceLock::new(),
+            last_poll: LastPoll::default(),
             stacks: Stacks::new(),
             spares: Spares::new(),
-            settings: Guarded::new(settings),
-            stack_class: AtomicU8::new(settings.stack_class),
+            config: SpinLock::new(Rank::Scheduler, config),
+            stack_class: AtomicU8::new(config.stack_class),
             newest_status: AtomicPtr::default(),
             workers: AtomicUsize::new(0),
             spawned_outside: AtomicU64::new(0),
             dropped: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             monitor: Bell::default(),
-            deferred: Deferred::default(),
             monitor_dormant: AtomicBool::new(false),
             keeper: Bell::default(),
             in_use: AtomicBool::new(true),
-            older: Self::all().next(),
         }));
-        scheduler.cpus.iter().for_each(|cpu| _ = cpu.scheduler.set(scheduler));
-        scheduler
+        Some(place.get_or_init(|| scheduler))
     }
 
     /// Every scheduler that there has been, in use or not. Signal-safe.
     pub fn all() -> impl Iterator<Item = &'static Self> {
-        // ORDERING: Acquire pairs with the store in `launch`.
-        // SAFETY: a scheduler is never freed.
-        std::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |scheduler| scheduler.older)
+        SCHEDULERS.iter().map_while(|place| place.get().copied())
     }
 
-    pub fn settings(&self, masked: &Masked) -> Settings {
-        self.settings.with(masked, |settings| *settings)
+    #[inline]
+    pub fn get(id: SchedulerId) -> &'static Self {
+        SCHEDULERS[usize::from(id.0)].get().unwrap_or_else(|| sys::fatal("an id names a scheduler"))
+    }
+
+    /// The scheduler of a green thread.
+    #[inline]
+    pub fn of(thread: &Task) -> Option<&'static Self> {
+        thread.cpu.get().map(|cpu| Self::get(cpu.scheduler))
+    }
+
+    /// Queues a thread for a caller that is not one of this scheduler's workers, and has an idle CPU look at once.
+    pub fn enqueue(&self, masked: &Masked, cpu: usize, thread: Unlisted, cause: Cause) {
+        self.cpus[cpu].queue.push(masked, thread, cause);
+        self.idlers.notify(cpu, Urgency::High);
+    }
+
+    pub fn config(&self, masked: &Masked) -> Config {
+        self.config.with(masked, |config| *config)
     }
 
     /// The status of every worker that there has been.
     pub fn statuses(&self) -> impl Iterator<Item = &'static Status> + use<> {
-        // ORDERING: Acquire pairs with the store in `keeper::hire`.
+        // ORDERING: Acquire pairs with the store in `worker_loop::hire`.
         // SAFETY: a status is never freed.
         std::iter::successors(unsafe { self.newest_status.load(Acquire).as_ref() }, |status| status.older)
     }

@@ -3,18 +3,20 @@
 //! A thread is stolen only once it has been seen to wait. Threads that pass work back and forth in under a microsecond
 //! run fastest on one CPU, where their data stays in one cache.
 
+use super::cpu::Cpu;
+use super::events;
 use super::idle::Urgency;
-use super::lanes::{LaneSet, Placement};
-use super::record::{Threads, Unlisted};
-use super::{scheduler::Cpu, worker::Worker};
-use crate::interrupt::Masked;
-use crate::machine::clock::Moment;
+use super::lanes::LaneSet;
+use super::worker::Worker;
+use crate::policy::Cause;
+use crate::sys::Instant;
+use crate::task::{Masked, TaskList, Unlisted};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::{hint::spin_loop, time::Duration};
 
 /// How long a thread must wait before it is stolen. A move costs about a microsecond in cache misses.
 /// A longer wait keeps threads that only pass items on one CPU, but also a pipeline that has work for two.
-const PATIENCE: Duration = Duration::from_micros(3);
+const STEAL_DELAY: Duration = Duration::from_micros(3);
 /// How long a CPU searches before it rests: about what a sleep and a wake-up would cost.
 const SEARCH: Duration = Duration::from_micros(20);
 /// The most CPUs that spin at once. Any other makes one pass.
@@ -41,32 +43,32 @@ impl Worker {
         }
         // The last thread may have been put back without a word to anyone.
         if !cpu.queue.seems_empty() {
-            idlers.notify(cpu.index, if thread.is_some() { Urgency::Low } else { Urgency::High });
+            idlers.notify(cpu.index(), if thread.is_some() { Urgency::Low } else { Urgency::High });
         }
         thread
     }
 
     /// Queues the threads whose descriptors are ready, and takes the first.
     fn poll(&self, masked: &Masked) -> Option<Unlisted> {
-        let any = self.admit(masked, self.scheduler.poll(masked), Placement::Fresh);
+        let any = self.admit(masked, self.scheduler.poll(masked), Cause::Socket);
         any.then(|| self.cpu.get().queue.pop(masked, LaneSet::ALL)).flatten()
     }
 
     /// Queues the threads whose descriptors are ready, if nobody has lately. It is for a CPU that has other work.
     #[inline]
-    pub fn poll_if_overdue(&self, masked: &Masked, placement: Placement) {
+    pub fn poll_if_overdue(&self, masked: &Masked, cause: Cause) {
         let scheduler = self.scheduler;
-        if scheduler.poll_is_overdue(POLL_PERIOD) && self.admit(masked, scheduler.catch_up(masked), placement) {
-            scheduler.idlers.notify(self.cpu.get().index, Urgency::Low);
+        if scheduler.poll_is_overdue(POLL_PERIOD) && self.admit(masked, scheduler.catch_up(masked), cause) {
+            scheduler.idlers.notify(self.cpu.get().index(), Urgency::Low);
         }
     }
 
     /// Queues `threads` here. True if there were any.
     #[inline]
-    fn admit(&self, masked: &Masked, threads: Threads, placement: Placement) -> bool {
+    fn admit(&self, masked: &Masked, threads: TaskList, cause: Cause) -> bool {
         let any = !threads.is_empty();
         if any {
-            self.cpu.get().queue.push_all(masked, threads, Some(placement));
+            self.cpu.get().queue.push_all(masked, threads, cause);
         }
         any
     }
@@ -89,14 +91,14 @@ impl Worker {
             }
             let deadline = || match cpu.timers.earliest_for_certain(masked) {
                 // Read after the guard, which the monitor takes between raising the flag and waking us.
-                _ if scheduler.stopping.load(SeqCst) => Moment(0),
+                _ if scheduler.stopping.load(SeqCst) => Instant(0),
                 earliest => earliest,
             };
-            let nap_until = others_are_lively.then(|| Moment::after(nap));
-            scheduler.idlers.rest(cpu.index, nap_until, || scheduler.has_work(masked), deadline);
+            let nap_until = others_are_lively.then(|| Instant::after(nap));
+            scheduler.idlers.rest(cpu.index(), nap_until, || scheduler.has_work(masked), deadline);
             nap = (nap * 2).min(LONGEST_NAP);
         };
-        scheduler.idlers.stop_searching(cpu.index, || scheduler.has_work(masked));
+        scheduler.idlers.stop_searching(cpu.index(), || scheduler.has_work(masked));
         if thread.is_some() {
             cpu.seat.occupy(self.status);
             scheduler.rouse_monitor();
@@ -107,7 +109,7 @@ impl Worker {
 
     /// The other CPUs, starting from a different one each time.
     fn others(&self) -> impl Iterator<Item = &'static Cpu> + use<> {
-        let (cpus, own) = (&self.scheduler.cpus, self.cpu.get().index);
+        let (cpus, own) = (&self.scheduler.cpus, self.cpu.get().index());
         let (count, start) = (cpus.len() - 1, self.status.switches.get() as usize);
         (0..count).map(move |step| &cpus[(own + 1 + (start + step) % count) % cpus.len()])
     }
@@ -117,12 +119,12 @@ impl Worker {
     }
 
     fn search(&self, masked: &Masked) -> Option<Unlisted> {
-        let (cpu, give_up) = (self.cpu.get(), Moment::after(SEARCH));
+        let (cpu, give_up) = (self.cpu.get(), Instant::after(SEARCH));
         loop {
-            let now = Moment::now();
+            let now = Instant::now();
             cpu.fire_timers(masked, now);
             if cpu.queue.seems_empty() {
-                self.admit(masked, self.scheduler.poll(masked), Placement::Fresh);
+                self.admit(masked, self.scheduler.poll(masked), Cause::Socket);
             }
             let mut declined = false;
             for victim in self.others().take_while(|_| cpu.queue.seems_empty()) {
@@ -138,7 +140,7 @@ impl Worker {
 
     /// Watches `victim` for a moment, and takes half of its threads if any waited all that time.
     fn steal_if_waiting(&self, masked: &Masked, victim: &Cpu) -> bool {
-        let (before, until) = (victim.queue.glance(), Moment::after(PATIENCE));
+        let (before, until) = (victim.queue.glance(), Instant::after(STEAL_DELAY));
         while !until.has_passed() {
             spin_loop();
         }
@@ -152,8 +154,8 @@ impl Worker {
         let stole = !loot.is_empty();
         if stole {
             self.status.steals.add(1);
-            self.note_steal(masked, victim, &loot);
-            self.cpu.get().queue.push_all(masked, loot, None);
+            events::note_steal(masked, &loot, victim.index(), self.cpu.get().index());
+            self.cpu.get().queue.push_all(masked, loot, Cause::Moved);
         }
         stole
     }

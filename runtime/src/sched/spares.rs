@@ -12,13 +12,11 @@
 //! go on using them; it notices at its next switch, and becomes a spare.
 
 use super::bell::Bell;
-use crate::facade::Cell;
-use crate::facade::atomic::AtomicUsize;
-use crate::facade::atomic::Ordering::{Relaxed, SeqCst};
-use crate::guarded::Guarded;
-use crate::interrupt::Masked;
-use crate::list::{Links, List, Node};
-use crate::machine::clock::Moment;
+use crate::sys::atomic::AtomicUsize;
+use crate::sys::atomic::Ordering::{Relaxed, SeqCst};
+use crate::sys::{self, Cell, Instant};
+use crate::task::list::{Links, List, Node};
+use crate::task::{Masked, Rank, SpinLock};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::{ptr, time::Duration};
 
@@ -96,8 +94,14 @@ impl Status {
         }
     }
 
+    /// The kernel thread's id, or zero. ORDERING: Relaxed, as joining the spares publishes it.
+    #[inline(always)]
+    pub fn tid(&self) -> i32 {
+        self.tid.load(Relaxed)
+    }
+
     /// Blocks a listed worker until `deadline` or its next order, which `await_order` then finds.
-    pub fn nap(&self, deadline: Moment) {
+    pub fn nap(&self, deadline: Instant) {
         self.bell.wait(deadline);
     }
 
@@ -159,7 +163,7 @@ pub enum Order {
 }
 
 /// The workers that wait for an order, the last to arrive first.
-pub struct Spares(Guarded<Bench>);
+pub struct Spares(SpinLock<Bench>);
 
 struct Bench {
     waiting: List<Status>,
@@ -169,7 +173,7 @@ struct Bench {
 
 impl Spares {
     pub fn new() -> Self {
-        Self(Guarded::new(Bench { waiting: List::new(), count: 0, closed: false }))
+        Self(SpinLock::new(Rank::Scheduler, Bench { waiting: List::new(), count: 0, closed: false }))
     }
 
     pub fn count(&self, masked: &Masked) -> usize {
@@ -190,7 +194,7 @@ impl Spares {
     /// Blocks a listed worker. `None` means that it is off the list, and is to end.
     pub fn await_order(&self, masked: &Masked, worker: &'static Status) -> Option<Order> {
         let mut lingered = false;
-        let leave_at = Moment::after(LINGER);
+        let leave_at = Instant::after(LINGER);
         loop {
             // Decided under the guard, so that no order goes to a worker that is leaving.
             let (order, leaving, alone) = self.0.with(masked, |bench| {
@@ -207,8 +211,8 @@ impl Spares {
                 return order;
             }
             // The last spare sleeps for good, so that an idle runtime makes no wake-ups. Later ones leave in its place.
-            worker.bell.wait(if alone { Moment::NEVER } else { leave_at });
-            lingered = cfg!(loom) || leave_at.has_passed();
+            worker.bell.wait(if alone { Instant::NEVER } else { leave_at });
+            lingered = sys::MODELLED || leave_at.has_passed();
         }
     }
 

@@ -1,18 +1,18 @@
 //! The birth and the end of a green thread.
 
-use super::calls::{current, deliver, release};
+use super::block::block;
+use super::current::release;
+use super::events;
 use super::idle::Urgency;
-use super::lanes::Placement;
-use super::record::{Job, Record, Unlisted};
-use super::run_queue::RunQueue;
-use super::scheduler::{Cpu, Scheduler};
-use super::wait::{Wait, Wakeup};
+use super::scheduler::Scheduler;
+use super::wake::deliver;
 use super::worker::Worker;
-use crate::interrupt::Masked;
-use crate::machine::platform::Platform;
-use crate::machine::sanitizer::{Fiber, Hidden};
+use crate::policy::Cause;
+use crate::sys::sanitizer::{Fiber, Hidden};
+use crate::sys::{Instant, Platform};
+use crate::task::{Current, Job, Masked, State, Task, Unlisted, Wait, Wakeup};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::{io, mem, panic::Location, ptr};
+use std::{io, mem, panic::Location, ptr, sync::Arc};
 
 /// A stack that a new thread is sure to get.
 pub struct Promise {
@@ -51,7 +51,8 @@ impl Scheduler {
     fn reserve_slow(&self, class: u8) -> io::Result<()> {
         let _hidden = Hidden::new();
         loop {
-            let grown = self.stacks.grow(class);
+            let grown =
+                self.stacks.grow(class, |time| _ = block(&mut Masked::new(), &Wait::new(), Instant::after(time)));
             if grown.is_err() {
                 let masked = Masked::new();
                 self.own_worker(&masked).inspect(|worker| worker.flush_stacks(&masked));
@@ -65,28 +66,28 @@ impl Scheduler {
 }
 
 impl Promise {
-    /// Makes `thread` runnable. It will run `job`, and then drop one of its record's references.
+    /// Makes `thread` runnable. It will run `job`, and then drop one of its task's references.
     ///
     /// # Safety
-    /// The record is new, `job` may be run once on any thread, and the runtime has a live thread or `Runtime`.
+    /// The task is new, `job` may be run once on any thread, and the runtime has a live thread or `Runtime`.
     #[inline]
-    pub unsafe fn start(self, thread: Unlisted, job: Job) {
-        let (scheduler, class, record) = (self.scheduler, self.class, thread.record());
+    pub unsafe fn start(self, thread: Unlisted, job: Arc<dyn Job>) {
+        let (scheduler, class, task) = (self.scheduler, self.class, thread.get());
         mem::forget(self);
         let masked = Masked::new();
-        record.job.set(Some(job));
-        record.stack_class.set(class);
+        task.job.set(Some(job));
+        task.stack_class.set(class);
         // SAFETY: the thread's own reference keeps the name.
-        record.fiber.set(Fiber::spawn(|| unsafe { record.name() }));
+        task.fiber.set(Fiber::spawn(|| unsafe { task.name() }));
         if let Some(worker) = scheduler.own_worker(&masked) {
             worker.status.spawned.add(1);
-            worker.cpu.get().claim(record);
-            worker.enqueue(&masked, thread, Placement::Fresh, Urgency::High);
+            task.cpu.set(Some(worker.cpu.get().id));
+            worker.enqueue(&masked, thread, Cause::Spawned);
         } else {
             let turn = scheduler.spawned_outside.fetch_add(1, SeqCst) as usize;
             let cpu = &scheduler.cpus[turn % scheduler.cpus.len()];
-            cpu.claim(record);
-            cpu.enqueue(&masked, thread, Placement::Fresh, Urgency::High);
+            task.cpu.set(Some(cpu.id));
+            scheduler.enqueue(&masked, cpu.index(), thread, Cause::Spawned);
         }
     }
 }
@@ -97,7 +98,7 @@ impl Drop for Promise {
     }
 }
 
-impl Record {
+impl Task {
     pub fn set_spawned_at(&self, place: &'static Location<'static>) {
         // ORDERING: Relaxed, as the location is a constant.
         self.spawned_at.store(ptr::from_ref(place).cast_mut(), Relaxed);
@@ -106,11 +107,12 @@ impl Record {
 
 /// Has `thread` run as soon as the caller parks, if it has yet to start. A tree of joins then holds few stacks.
 #[inline]
-pub fn run_next_if_new(masked: &Masked, thread: &'static Record) {
+pub fn run_next_if_new(masked: &Masked, thread: &'static Task) {
     // ORDERING: Relaxed. If the thread starts meanwhile, it is at worst moved up its queue.
-    if thread.slot.load(Relaxed).is_null()
-        && let Some(worker) = Cpu::of(thread).and_then(|cpu| cpu.scheduler().own_worker(masked))
-        && let Some(thread) = RunQueue::holding(thread).and_then(|queue| queue.take(masked, thread))
+    if thread.stack.load(Relaxed).is_null()
+        && let Some(worker) = Worker::current(masked)
+        && let Some(cpu) = thread.queued_on.get().filter(|cpu| cpu.scheduler == worker.scheduler.id)
+        && let Some(thread) = worker.scheduler.cpus[usize::from(cpu.index)].queue.take(masked, thread)
     {
         worker.succeed_with(masked, thread);
     }
@@ -121,23 +123,24 @@ impl Worker {
     #[inline]
     fn succeed_with(&self, masked: &Masked, thread: Unlisted) {
         let cpu = self.cpu.get();
-        cpu.queue.push(masked, thread, if self.on_errand.get() { Placement::Prompt } else { Placement::Successor });
+        cpu.queue.push(masked, thread, if self.on_errand.get() { Cause::Outside } else { Cause::HandedOver });
         if cpu.queue.glance().waiting != 0 {
-            self.scheduler.idlers.notify(cpu.index, Urgency::Low);
+            self.scheduler.idlers.notify(cpu.index(), Urgency::Low);
         }
     }
 }
 
 /// The outermost function of every green thread. It starts masked and ends masked, as every switch is.
-pub extern "C" fn thread_main() {
-    let (masked, thread, glibc) = (Masked::inherited(), current(), &Platform::get().glibc);
+pub extern "C" fn thread_main(thread: &'static Task) {
+    let (masked, glibc) = (Masked::inherited(), &Platform::get().glibc);
+    Current::set(Some(thread));
     // SAFETY: this thread has just started. Its spawner vouched for the job, and no code of the program follows it.
     unsafe {
         glibc.start_thread();
         let job = thread.job.take();
         drop(masked);
-        if let Some(Job { run, data }) = job {
-            run(data);
+        if let Some(job) = job {
+            job.run();
         }
         glibc.end_thread();
     }
@@ -146,22 +149,20 @@ pub extern "C" fn thread_main() {
         // This is the child of a `fork`, and its only thread has ended.
         std::process::exit(0)
     };
-    // ORDERING: Relaxed, as both are hints. The second is set if the thread leaked a mask.
-    thread.running.store(false, Relaxed);
-    worker.status.held.store(false, Relaxed);
+    thread.state.advance(State::Exited);
+    // The thread may have leaked a mask.
+    worker.host.announce_hold(false);
     worker.status.exited.add(1);
-    // SAFETY: our reference keeps the record, and so its wait, from being reused.
+    // SAFETY: our reference keeps the task, and so its wait, from being reused.
     match unsafe { Wait::wake(&thread.exit) } {
-        Wakeup::Enqueue(joiner)
-            if Cpu::of(joiner.record()).is_some_and(|cpu| ptr::eq(cpu.scheduler(), worker.scheduler)) =>
-        {
-            super::events::note_wake(&masked, joiner.record());
+        Wakeup::Enqueue(joiner) if joiner.get().cpu.get().is_some_and(|cpu| cpu.scheduler == worker.scheduler.id) => {
+            events::note_wake(&masked, joiner.get());
             worker.succeed_with(&masked, joiner);
         }
-        wakeup => deliver(&masked, wakeup, Placement::Next),
+        wakeup => deliver(&masked, wakeup, Cause::Woken),
     }
-    masked.local().record.set(ptr::null());
-    // SAFETY: this is the thread's own reference, and neither it nor its worker touches the record again.
+    Current::set(None);
+    // SAFETY: this is the thread's own reference, and neither it nor its worker touches the task again.
     unsafe { release(thread) };
     mem::forget(masked);
 }

@@ -9,12 +9,13 @@
 
 use super::idle::Urgency;
 use super::lanes::{LaneSet, Placement, last_placement};
-use super::record::{LEVELS, Record, Unlisted};
-use super::stacks::{Slot, Taken};
-use super::wait::Wait;
-use super::{spawn, worker::Worker};
-use crate::interrupt::Masked;
-use crate::machine::{clock::Moment, glibc::Block, sanitizer, stack::Stop, sys};
+use super::worker::Worker;
+use super::{events, spawn};
+use crate::policy::Cause;
+use crate::stack::{PooledStack, Taken};
+use crate::sys::glibc::Block;
+use crate::sys::{self, Instant, Stop, sanitizer};
+use crate::task::{LEVELS, Masked, State, Task, Unlisted, Wait};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -24,13 +25,13 @@ const SWITCHES_PER_LOOK: u64 = 64;
 /// A thread with a stack, in this worker's hands.
 #[derive(Clone, Copy)]
 struct Bound {
-    thread: &'static Record,
-    slot: NonNull<Slot>,
+    thread: &'static Task,
+    slot: NonNull<PooledStack>,
 }
 
 impl Bound {
     #[inline(always)]
-    fn slot(&self) -> &Slot {
+    fn slot(&self) -> &PooledStack {
         // SAFETY: the slot stays the thread's until this worker recycles it.
         unsafe { self.slot.as_ref() }
     }
@@ -38,12 +39,12 @@ impl Bound {
 
 /// A thread that needs a worker on its own block before it can start.
 struct Unprepared {
-    thread: &'static Record,
+    thread: &'static Task,
     /// A cold slot, or a warm one whose TLS could not be reset by copying.
     taken: Taken,
 }
 
-// ORDERING: Relaxed throughout. The tick's flags belong to this kernel thread, and the record's fields are hints or
+// ORDERING: Relaxed throughout. The tick's flags belong to this kernel thread, and the task's fields are hints or
 // travel with the thread, through a queue's guard or its wait.
 
 impl Worker {
@@ -59,11 +60,6 @@ impl Worker {
         self.host.ticker.pause();
     }
 
-    pub fn begin_slice(&self) {
-        self.host.begin_slice();
-        self.slice_start.set(self.status.switches.get());
-    }
-
     /// Runs threads, from home and back. Returns the next if it cannot start without help.
     #[inline(never)]
     fn run(&self, masked: &Masked, first: Bound) -> Option<Result<Bound, Unprepared>> {
@@ -71,11 +67,11 @@ impl Worker {
         self.enter(home, current);
         loop {
             self.status.switches.add(1);
-            let recorded = self.note_resume(masked, current.thread);
+            let recorded = events::is_recording().then(|| events::note_resume(masked, current.thread, self.ran_on()));
             // SAFETY: the thread is ours and has not exited, and `enter` put us on its block.
             let stop = unsafe { current.slot().stack.resume() };
             if let Some(run) = recorded {
-                self.note_stop(masked, run, current.thread, stop);
+                events::note_stop(masked, run, current.thread, stop);
             }
             let from = current.slot().stack.block;
             let ticked = self.host.ticked.load(Relaxed);
@@ -85,7 +81,7 @@ impl Worker {
                 Some(Ok(next)) => {
                     self.enter(from, next);
                     if self.publish(masked, current, stop) {
-                        self.scheduler.idlers.notify(self.cpu.get().index, Urgency::Low);
+                        self.scheduler.idlers.notify(self.cpu.get().index(), Urgency::Low);
                     }
                     current = next;
                 }
@@ -103,7 +99,7 @@ impl Worker {
     #[inline(always)]
     fn pick(&self, masked: &Masked, current: Bound, stop: Stop) -> Option<Unlisted> {
         if self.status.switches.get().is_multiple_of(SWITCHES_PER_LOOK) {
-            self.look_around(masked, Placement::Fresh);
+            self.look_around(masked, Cause::Socket);
         }
         // A yield gives way to equals, not to lower levels.
         let lanes = if stop == Stop::Yielded { LaneSet::above(current.thread.level() + 1) } else { LaneSet::ALL };
@@ -113,15 +109,17 @@ impl Worker {
     /// Moves from block `from` to `next`'s.
     #[inline(always)]
     fn enter(&self, from: Block, next: Bound) {
-        let stack = &next.slot().stack;
+        let block = next.slot().stack.block;
         // SAFETY: the thread is stopped and ours, so its words and its block are too. The caller is on `from`.
         unsafe {
-            (*stack.local).host.set(ptr::from_ref(self).cast());
-            (*stack.local).pending.store(false, Relaxed);
-            self.platform.glibc.switch(from, stack.block);
+            let local = &*self.locals.in_block(block);
+            local.host.set(ptr::from_ref(self).cast());
+            local.pending.store(false, Relaxed);
+            self.platform.glibc.switch(from, block);
         }
-        next.thread.running.store(true, Relaxed);
-        self.cpu.get().claim(next.thread);
+        next.thread.state.advance(State::Running);
+        next.thread.kernel_thread.store(self.status.tid(), Relaxed);
+        next.thread.cpu.set(Some(self.cpu.get().id));
     }
 
     /// Lets go of a thread whose block we have left. True if that queued it.
@@ -129,25 +127,25 @@ impl Worker {
     fn publish(&self, masked: &Masked, stopped: Bound, stop: Stop) -> bool {
         let Bound { thread, slot } = stopped;
         if stop == Stop::Exited {
-            // SAFETY: nothing is on the stack or the block. The record is not touched: it may be another's by now.
+            // SAFETY: nothing is on the stack or the block. The task is not touched: it may be another's by now.
             unsafe { self.recycle(masked, slot) };
             return false;
         }
-        thread.running.store(false, Relaxed);
-        let placement = match stop {
+        if stop == Stop::Parked {
+            thread.state.advance(State::Parked);
+        }
+        let cause = match stop {
             // SAFETY: the thread set the pointer before it stopped, and keeps the wait alive until it runs again.
             Stop::Parked if unsafe { Wait::commit(thread.wait.get()) } => return false,
             // Woken while it was switching away, perhaps by its timer.
-            Stop::Parked => Placement::Prompt,
+            Stop::Parked => Cause::Outside,
             // A thread that shared the slice with others has not used one up, and should not wait as if it had.
-            Stop::Preempted if self.slice_was_shared() && last_placement(thread) != Placement::Spent => {
-                Placement::Fresh
-            }
-            Stop::Preempted => Placement::Spent,
-            _ => Placement::Last,
+            Stop::Preempted if self.slice_was_shared() && last_placement(thread) != Placement::Spent => Cause::Notified,
+            Stop::Preempted => Cause::Preempted,
+            _ => Cause::Yielded,
         };
         // SAFETY: the thread has stopped and has not parked, so nobody else will queue it.
-        self.cpu.get().queue.push(masked, unsafe { Unlisted::new(thread) }, placement);
+        self.cpu.get().queue.push(masked, unsafe { Unlisted::new(thread) }, cause);
         true
     }
 
@@ -160,16 +158,16 @@ impl Worker {
     fn stop_slow(&self, masked: &Masked, stopped: Bound, stop: Stop, ticked: bool, has_next: bool) {
         let (cpu, seated) = (self.cpu.get(), self.is_seated());
         if ticked && seated {
-            // An ended thread's record may be another's by now.
+            // An ended thread's task may be another's by now.
             let level = if stop == Stop::Exited { cpu.queue.occupied().top_level() } else { stopped.thread.level() };
             cpu.queue.end_slice(masked, level.min(LEVELS as u8 - 1));
-            self.look_around(masked, Placement::Prompt);
+            self.look_around(masked, Cause::Outside);
         } else if stop == Stop::Preempted {
             cpu.queue.end_turn(masked);
         }
         self.status.preemptions.add((stop == Stop::Preempted).into());
         if self.publish(masked, stopped, stop) && has_next {
-            self.scheduler.idlers.notify(cpu.index, Urgency::Low);
+            self.scheduler.idlers.notify(cpu.index(), Urgency::Low);
         }
         if ticked {
             if seated {
@@ -179,40 +177,40 @@ impl Worker {
             self.begin_slice();
         } else if stop == Stop::Yielded && !has_next {
             // No green thread wants the CPU, so the one that the yielder waits for may be an OS thread.
-            self.look_around(masked, Placement::Fresh);
+            self.look_around(masked, Cause::Socket);
             sys::yield_core();
         }
     }
 
-    /// Queues the threads whose timers are due, and at `placement` those whose descriptors are ready.
+    /// Queues the threads whose timers are due, and at `cause` those whose descriptors are ready.
     #[inline(never)]
-    pub fn look_around(&self, masked: &Masked, placement: Placement) {
+    pub fn look_around(&self, masked: &Masked, cause: Cause) {
         let cpu = self.cpu.get();
-        if cpu.timers.earliest() != Moment::NEVER && cpu.fire_timers(masked, Moment::now()) {
-            self.scheduler.idlers.notify(cpu.index, Urgency::Low);
+        if cpu.timers.earliest() != Instant::NEVER && cpu.fire_timers(masked, Instant::now()) {
+            self.scheduler.idlers.notify(cpu.index(), Urgency::Low);
         }
-        self.poll_if_overdue(masked, placement);
+        self.poll_if_overdue(masked, cause);
     }
 
     /// Finds a thread's stack, or gives it one if that needs no lock that a thread can hold.
     #[inline(always)]
     fn bind(&self, masked: &Masked, thread: Unlisted) -> Result<Bound, Unprepared> {
-        let thread = thread.record();
-        match NonNull::new(thread.slot.load(Relaxed)) {
+        let thread = thread.get();
+        match NonNull::new(thread.stack.load(Relaxed)) {
             Some(slot) => Ok(Bound { thread, slot: slot.cast() }),
             None => self.bind_new(masked, thread),
         }
     }
 
     #[inline(never)]
-    fn bind_new(&self, masked: &Masked, thread: &'static Record) -> Result<Bound, Unprepared> {
+    fn bind_new(&self, masked: &Masked, thread: &'static Task) -> Result<Bound, Unprepared> {
         let class = thread.stack_class.get();
         let cached = self.caches(|caches| caches.stacks.take(class));
         match cached.map_or_else(|| self.scheduler.stacks.take(masked, class), Taken::Warm) {
             taken if sanitizer::hides_scheduler() => Err(Unprepared { thread, taken }),
             // SAFETY: a warm slot's last thread has ended, and its worker has left the block.
             Taken::Warm(slot) if unsafe { self.platform.glibc.reset_quickly(slot.as_ref().stack.block) } => {
-                Ok(Self::start(thread, slot))
+                Ok(self.start(thread, slot))
             }
             taken => Err(Unprepared { thread, taken }),
         }
@@ -224,19 +222,19 @@ impl Worker {
         if let (Taken::Warm(slot), true) = (&taken, sanitizer::hides_scheduler()) {
             // ThreadSanitizer sees no order between a stack's threads, and forgets the last only with its pages.
             // SAFETY: we are on our own block, and the slot is ours.
-            taken = Taken::Cold(unsafe { Slot::cool(*slot) });
+            taken = Taken::Cold(unsafe { PooledStack::cool(*slot) });
         }
         let mut warned = false;
         loop {
             taken = match taken {
                 // SAFETY: we are on our own block, and the slot is ours.
                 Taken::Warm(slot) if unsafe { self.platform.glibc.renew(slot.as_ref().stack.block) } => {
-                    return Self::start(thread, slot);
+                    return self.start(thread, slot);
                 }
                 Taken::Warm(slot) => Taken::Warm(slot),
                 // SAFETY: as above.
                 Taken::Cold(cold) => match unsafe { cold.warm() } {
-                    Ok(slot) => return Self::start(thread, slot),
+                    Ok(slot) => return self.start(thread, slot),
                     Err(cold) => Taken::Cold(cold),
                 },
             };
@@ -250,15 +248,15 @@ impl Worker {
 
     /// Puts a new thread on a stack whose TLS is fresh.
     #[inline(always)]
-    fn start(thread: &'static Record, slot: NonNull<Slot>) -> Bound {
-        thread.slot.store(slot.as_ptr().cast(), Relaxed);
+    fn start(&self, thread: &'static Task, slot: NonNull<PooledStack>) -> Bound {
+        thread.stack.store(slot.as_ptr().cast(), Relaxed);
         // SAFETY: the slot is ours, with its block, and stays where it is until the thread has exited.
         unsafe {
             let stack = &slot.as_ref().stack;
-            stack.prepare(spawn::thread_main, thread.fiber.get());
-            Masked::preset(&*stack.local);
-            (*stack.local).record.set(ptr::from_ref(thread).cast());
-            (*stack.local).owner.set(thread.owner().0);
+            stack.prepare(spawn::thread_main, thread, thread.fiber.get());
+            let local = &*self.locals.in_block(stack.block);
+            local.stack.set(stack);
+            Masked::preset(local);
         }
         Bound { thread, slot }
     }

@@ -1,103 +1,80 @@
 //! A CPU's timers: the threads that wait with a deadline, in a wheel of pairing heaps.
 //!
-//! A thread is in one timed wait at most, so the links live in its record and arming allocates nothing. Each
+//! A thread is in one timed wait at most, so the links live in its task and arming allocates nothing. Each
 //! millisecond of deadlines goes to the next heap round the wheel, and a small tree knows which heap is due first.
 //!
 //! Invariant: a timer touches its wait only under the wheel's guard, and a woken thread takes that guard to cancel.
 //! So the wait, which may be on the thread's stack, outlives every use.
 //!
-//! Rejected: one heap. Its first expiry visits every record that has been armed since the last, each a cache miss, and
+//! Rejected: one heap. Its first expiry visits every task that has been armed since the last, each a cache miss, and
 //! with 100,000 timers holds the guard for milliseconds.
 
-use super::record::{Record, Threads};
-use super::wait::{Wait, Wakeup};
-use crate::facade::Cell;
-use crate::facade::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::guarded::Guarded;
-use crate::interrupt::Masked;
-use crate::machine::clock::Moment;
+use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sys::{self, Instant};
+use crate::task::{Masked, Rank, SpinLock, Task, TaskList, Wait, Wakeup};
 use std::{mem, ptr};
 
 /// The most timers that expire under one hold of the guard.
 const BATCH: usize = 256;
 
 /// Heaps in a wheel. With a million timers over a second, the one that is due fits in a core's cache.
-const HEAPS: usize = if cfg!(loom) { 2 } else { 256 };
+const HEAPS: usize = if sys::MODELLED { 2 } else { 256 };
 
-type Link = Option<&'static Record>;
-
-/// A record's place in a heap, under its wheel's guard.
-pub struct Timer {
-    deadline: Cell<Moment>,
-    /// Null unless the timer is in a heap.
-    wait: Cell<*const Wait>,
-    first_child: Cell<Link>,
-    next_sibling: Cell<Link>,
-    /// The sibling before, or for a first child the parent.
-    previous: Cell<Link>,
-}
-
-impl Timer {
-    pub fn new() -> Self {
-        let link = || Cell::new(None);
-        let (deadline, wait) = (Cell::new(Moment::NEVER), Cell::new(ptr::null()));
-        Self { deadline, wait, first_child: link(), next_sibling: link(), previous: link() }
-    }
-}
+type Link = Option<&'static Task>;
 
 struct Wheel {
     roots: [Link; HEAPS],
     /// A binary tree from index 1. Its leaves are the roots' deadlines, and each other node is its earlier child.
-    soonest: [Moment; 2 * HEAPS],
+    soonest: [Instant; 2 * HEAPS],
 }
 
 impl Wheel {
     /// Lends the root of the heap that `deadline` belongs in.
-    fn change<R>(&mut self, deadline: Moment, f: impl FnOnce(&mut Link) -> R) -> R {
+    fn change<R>(&mut self, deadline: Instant, f: impl FnOnce(&mut Link) -> R) -> R {
         let heap = Self::heap_for(deadline);
         let result = f(&mut self.roots[heap]);
         let (mut node, mut time) =
-            (HEAPS + heap, self.roots[heap].map_or(Moment::NEVER, |root| root.timer.deadline.get()));
+            (HEAPS + heap, self.roots[heap].map_or(Instant::NEVER, |root| root.timer.deadline.get()));
         while node != 0 && mem::replace(&mut self.soonest[node], time) != time {
             (node, time) = (node / 2, time.min(self.soonest[node ^ 1]));
         }
         result
     }
 
-    fn heap_for(deadline: Moment) -> usize {
+    fn heap_for(deadline: Instant) -> usize {
         (deadline.0 >> 20) as usize % HEAPS
     }
 
-    fn remove(&mut self, thread: &'static Record) -> *const Wait {
+    fn remove(&mut self, thread: &'static Task) -> *const Wait {
         self.change(thread.timer.deadline.get(), |root| remove(root, thread))
     }
 
     /// The thread with the earliest deadline, if that has come.
-    fn due(&self, now: Moment) -> Link {
+    fn due(&self, now: Instant) -> Link {
         self.roots[Self::heap_for(self.soonest[1])].filter(|_| self.soonest[1] <= now)
     }
 }
 
 pub struct Timers {
-    wheel: Guarded<Wheel>,
+    wheel: SpinLock<Wheel>,
     /// The earliest deadline, for a look without the guard. ORDERING: Relaxed, as whoever acts on it takes the guard.
     earliest: AtomicU64,
 }
 
 impl Timers {
     pub fn new() -> Self {
-        let wheel = Wheel { roots: [None; HEAPS], soonest: [Moment::NEVER; 2 * HEAPS] };
-        Self { wheel: Guarded::new(wheel), earliest: AtomicU64::new(Moment::NEVER.0) }
+        let wheel = Wheel { roots: [None; HEAPS], soonest: [Instant::NEVER; 2 * HEAPS] };
+        Self { wheel: SpinLock::new(Rank::Scheduler, wheel), earliest: AtomicU64::new(Instant::NEVER.0) }
     }
 
     /// The earliest deadline, perhaps a little out of date.
     #[inline]
-    pub fn earliest(&self) -> Moment {
-        Moment(self.earliest.load(Relaxed))
+    pub fn earliest(&self) -> Instant {
+        Instant(self.earliest.load(Relaxed))
     }
 
     /// The earliest deadline, read under the guard: whoever arms an earlier one sees all that the caller did before.
-    pub fn earliest_for_certain(&self, masked: &Masked) -> Moment {
+    pub fn earliest_for_certain(&self, masked: &Masked) -> Instant {
         self.wheel.with(masked, |_| self.earliest())
     }
 
@@ -111,7 +88,7 @@ impl Timers {
 
     /// # Safety
     /// `thread` is the caller and has no timer. It keeps `wait` alive until that times out or it has called `cancel`.
-    pub unsafe fn arm(&self, masked: &Masked, thread: &'static Record, wait: &Wait, deadline: Moment) {
+    pub unsafe fn arm(&self, masked: &Masked, thread: &'static Task, wait: &Wait, deadline: Instant) {
         self.change(masked, |wheel| {
             thread.timer.deadline.set(deadline);
             thread.timer.wait.set(wait);
@@ -123,7 +100,7 @@ impl Timers {
     ///
     /// # Safety
     /// The caller's last timer was armed in this wheel.
-    pub unsafe fn cancel(&self, masked: &Masked, thread: &'static Record) {
+    pub unsafe fn cancel(&self, masked: &Masked, thread: &'static Task) {
         self.change(masked, |wheel| {
             if !thread.timer.wait.get().is_null() {
                 wheel.remove(thread);
@@ -132,8 +109,8 @@ impl Timers {
     }
 
     /// Times out a batch of the waits that are due, and returns the threads to enqueue.
-    pub fn expire(&self, masked: &Masked, now: Moment) -> Threads {
-        let mut woken = Threads::new();
+    pub fn expire(&self, masked: &Masked, now: Instant) -> TaskList {
+        let mut woken = TaskList::new();
         self.change(masked, |wheel| {
             for _ in 0..BATCH {
                 let Some(thread) = wheel.due(now) else { break };
@@ -145,8 +122,6 @@ impl Timers {
                 }
             }
         });
-        #[cfg(not(loom))]
-        super::events::note_wakes(masked, &woken, super::events::Cause::Timer);
         woken
     }
 }
@@ -184,7 +159,7 @@ fn meld_siblings(mut siblings: Link) -> Link {
 }
 
 /// Takes `thread` out of the heap, and returns its wait.
-fn remove(root: &mut Link, thread: &'static Record) -> *const Wait {
+fn remove(root: &mut Link, thread: &'static Task) -> *const Wait {
     let children = meld_siblings(thread.timer.first_child.take());
     let next = thread.timer.next_sibling.take();
     match thread.timer.previous.take() {
@@ -205,35 +180,36 @@ fn remove(root: &mut Link, thread: &'static Record) -> *const Wait {
     thread.timer.wait.replace(ptr::null())
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, green))]
 mod tests {
     use super::*;
+    use crate::task::Outcome;
 
     #[test]
     fn exactly_the_uncancelled_timers_that_are_due_expire() {
         let (timers, masked) = (Timers::new(), Masked::new());
-        let threads: Vec<&'static Record> = (0..200).map(|index| &*Box::leak(Box::new(Record::new(index)))).collect();
+        let threads: Vec<&'static Task> = (0..200).map(|index| &*Box::leak(Box::new(Task::new(index)))).collect();
         let mut deadlines = vec![None; threads.len()];
         let (mut seed, mut now) = (0x5e79_a12c_u64, 0);
         for _ in 0..20_000 {
             seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
             let (index, delay) = ((seed >> 33) as usize % threads.len(), (seed >> 55) << 21);
             let thread = threads[index];
-            // SAFETY: this test stands in for each thread, and records are leaked.
+            // SAFETY: this test stands in for each thread, and tasks are leaked.
             unsafe {
                 if deadlines[index].take().is_some() {
                     timers.cancel(&masked, thread);
                 } else {
                     thread.token.reset();
-                    timers.arm(&masked, thread, &thread.token, Moment(now + 1 + delay));
+                    timers.arm(&masked, thread, &thread.token, Instant(now + 1 + delay));
                     deadlines[index] = Some(now + 1 + delay);
                 }
             }
             now += (seed >> 62) << 21;
-            assert!(timers.expire(&masked, Moment(now)).is_empty());
+            assert!(timers.expire(&masked, Instant(now)).is_empty());
             for (thread, deadline) in threads.iter().zip(&mut deadlines).filter(|(_, deadline)| deadline.is_some()) {
                 let due = deadline.take_if(|deadline| *deadline <= now).is_some();
-                assert_eq!(thread.token.outcome(), due.then_some(false));
+                assert_eq!(thread.token.outcome(), due.then_some(Outcome::TimedOut));
             }
             assert_eq!(timers.earliest().0, deadlines.iter().flatten().copied().min().unwrap_or(u64::MAX));
         }

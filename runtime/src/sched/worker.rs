@@ -1,11 +1,16 @@
 //! A worker's own state, which the thread that it is running may borrow while masked.
 
-use super::registry::RecordCache;
-use super::scheduler::{Cpu, Scheduler};
+use super::cpu::Cpu;
+use super::events::RanOn;
+use super::idle::Urgency;
+use super::scheduler::Scheduler;
 use super::spares::Status;
-use super::stacks::{Slot, StackCache};
-use crate::interrupt::Masked;
-use crate::machine::{host::Host, platform::Platform};
+use crate::policy::Cause;
+use crate::stack::{PooledStack, StackCache};
+use crate::sys::glibc::TlsOffset;
+use crate::sys::{Host, Platform};
+use crate::task::registry::TaskCache;
+use crate::task::{CpuId, Current, Local, Masked, Unlisted, local};
 use std::cell::{Cell, UnsafeCell};
 use std::ptr::NonNull;
 
@@ -17,6 +22,8 @@ pub struct Worker {
     pub status: &'static Status,
     pub scheduler: &'static Scheduler,
     pub platform: &'static Platform,
+    /// Where each thread's block keeps its `Local`.
+    pub locals: TlsOffset<Local>,
     /// The CPU that it serves, or last served.
     pub cpu: Cell<&'static Cpu>,
     pub on_errand: Cell<bool>,
@@ -26,7 +33,7 @@ pub struct Worker {
 }
 
 pub struct Caches {
-    pub records: RecordCache,
+    pub tasks: TaskCache,
     pub stacks: StackCache,
 }
 
@@ -37,13 +44,11 @@ impl Worker {
             status,
             scheduler,
             platform: Platform::get(),
+            locals: Platform::get().glibc.offset_of(local()),
             cpu: Cell::new(&scheduler.cpus[0]),
             on_errand: Cell::new(false),
             slice_start: Cell::new(0),
-            caches: UnsafeCell::new(Caches {
-                records: RecordCache::for_worker(),
-                stacks: StackCache::new(stack_class),
-            }),
+            caches: UnsafeCell::new(Caches { tasks: TaskCache::for_worker(), stacks: StackCache::new(stack_class) }),
         }
     }
 
@@ -67,10 +72,35 @@ impl Worker {
         self.cpu.get().seat.is_held_by(self.status)
     }
 
+    pub fn begin_slice(&self) {
+        self.host.begin_slice();
+        self.slice_start.set(self.status.switches.get());
+    }
+
+    /// Queues a thread for the running one, which gives way if the other has a better level.
+    #[inline(always)]
+    pub fn enqueue(&self, masked: &Masked, thread: Unlisted, cause: Cause) {
+        if Current::task().is_some_and(|running| thread.get().level() < running.level()) {
+            masked.yield_later();
+        }
+        let urgency = if cause == Cause::Spawned { Urgency::High } else { Urgency::Low };
+        // An errand carries on with the threads that its own wake, rather than leave them behind a computation.
+        let cause = if self.on_errand.get() { Cause::Outside } else { cause };
+        let cpu = self.cpu.get();
+        cpu.queue.push(masked, thread, cause);
+        self.scheduler.idlers.notify(cpu.index(), urgency);
+    }
+
+    /// What recorded events call this worker.
+    pub fn ran_on(&self) -> RanOn {
+        let CpuId { scheduler, index } = self.cpu.get().id;
+        RanOn { runtime: scheduler.0.into(), cpu: index.into(), worker: self.status.tid() }
+    }
+
     /// # Safety
     /// As for `StackCache::put`.
     #[inline]
-    pub unsafe fn recycle(&self, masked: &Masked, slot: NonNull<Slot>) {
+    pub unsafe fn recycle(&self, masked: &Masked, slot: NonNull<PooledStack>) {
         // SAFETY: as the caller promised.
         if self.caches(|caches| unsafe { caches.stacks.put(masked, &self.scheduler.stacks, slot) }) {
             self.scheduler.keeper.ring();

@@ -6,10 +6,9 @@
 //!
 //! Rejected: refusing at once. Most bursts are of short threads, which reuse a few stacks.
 
-use crate::interrupt::Masked;
-use crate::machine::chunk::{MAX_SLOTS, Room};
-use crate::machine::{arch::PAGE, clock::Moment, platform::Platform};
-use crate::sched::{self, wait::Wait};
+use crate::sys::arch::PAGE;
+use crate::sys::chunk::MAX_SLOTS;
+use crate::sys::{Instant, Platform, Room};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{io, time::Duration};
 
@@ -17,7 +16,7 @@ use std::{io, time::Duration};
 const LIKELY_BYTES: usize = 64 << 10;
 /// How long a spawner waits between looks, and how long for a backlog that has stopped shrinking.
 const PAUSE: Duration = Duration::from_millis(1);
-const PATIENCE: Duration = Duration::from_millis(100);
+const STALL_LIMIT: Duration = Duration::from_millis(100);
 /// The most chunks mapped without a new look, which reads several files.
 const MOST_CREDIT: usize = 15;
 
@@ -26,26 +25,26 @@ static CREDIT: AtomicUsize = AtomicUsize::new(0);
 
 /// Waits until there is memory for another chunk's threads. False if the chunk is no longer needed.
 ///
-/// `backlog` counts the cold slots that are promised, or gives `None` once a slot is free. May park.
-pub fn admit_chunk(backlog: impl Fn() -> Option<usize>) -> io::Result<bool> {
+/// `backlog` counts the cold slots that are promised, or gives `None` once a slot is free.
+pub fn admit_chunk(backlog: impl Fn() -> Option<usize>, sleep: impl Fn(Duration)) -> io::Result<bool> {
     if CREDIT.fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(1)).is_ok() {
         return Ok(true);
     }
     // The pages of a block, and one of page tables.
     let least_bytes = Platform::get().glibc.block_size().next_multiple_of(PAGE) + PAGE;
-    let (mut fewest, mut give_up) = (usize::MAX, Moment::NEVER);
+    let (mut fewest, mut give_up) = (usize::MAX, Instant::NEVER);
     loop {
         let Some(threads) = backlog().map(|backlog| backlog + MAX_SLOTS) else { return Ok(false) };
         let Some(room) = Room::measure() else { return Ok(true) };
         if threads < fewest {
-            (fewest, give_up) = (threads, Moment::after(PATIENCE));
+            (fewest, give_up) = (threads, Instant::after(STALL_LIMIT));
         }
         if threads * LIKELY_BYTES <= room.bytes || threads == MAX_SLOTS || give_up.has_passed() {
             let left = room.bytes.checked_sub(threads * least_bytes).ok_or_else(|| exhausted(room))?;
             CREDIT.store(MOST_CREDIT.min(left / (MAX_SLOTS * LIKELY_BYTES)), Relaxed);
             return Ok(true);
         }
-        sched::block(&mut Masked::new(), &Wait::new(), Moment::after(PAUSE));
+        sleep(PAUSE);
     }
 }
 

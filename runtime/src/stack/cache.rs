@@ -1,17 +1,17 @@
 //! A worker's share of the pool, so that most spawns and exits take no lock.
 
-use super::{Slot, Stacks};
-use crate::interrupt::Masked;
+use super::pool::{PooledStack, Stacks};
+use crate::task::Masked;
 use std::ptr::NonNull;
 
-/// The most warm stacks in a worker's cache, and the promises that it takes from the shelf at once.
+/// The most warm stacks in a worker's cache, and the promises that it takes from the free list at once.
 const CACHED: usize = 16;
 const PROMISES: usize = 64;
 
 /// A worker's own warm stacks and promises, of the runtime's usual class. It needs no lock.
 pub struct StackCache {
     class: u8,
-    warm: [Option<NonNull<Slot>>; CACHED],
+    warm: [Option<NonNull<PooledStack>>; CACHED],
     warm_count: usize,
     promises: usize,
 }
@@ -35,7 +35,7 @@ impl StackCache {
 
     /// A warm stack in return for a promise, if there is one here.
     #[inline]
-    pub fn take(&mut self, class: u8) -> Option<NonNull<Slot>> {
+    pub fn take(&mut self, class: u8) -> Option<NonNull<PooledStack>> {
         if class != self.class || self.warm_count == 0 {
             return None;
         }
@@ -49,7 +49,7 @@ impl StackCache {
     /// # Safety
     /// No kernel thread is on the stack or its block, and the caller does not use it again.
     #[inline]
-    pub unsafe fn put(&mut self, masked: &Masked, stacks: &Stacks, slot: NonNull<Slot>) -> bool {
+    pub unsafe fn put(&mut self, masked: &Masked, stacks: &Stacks, slot: NonNull<PooledStack>) -> bool {
         // SAFETY: the slot is the caller's.
         let class = unsafe { slot.as_ref() }.class;
         if class != self.class {
@@ -62,7 +62,7 @@ impl StackCache {
         ring
     }
 
-    /// Returns everything to the shelf. True if the caller is to ring the keeper.
+    /// Returns everything to the free list. True if the caller is to ring the keeper.
     pub fn flush(&mut self, masked: &Masked, stacks: &Stacks) -> bool {
         let (count, promises) = (std::mem::take(&mut self.warm_count), std::mem::take(&mut self.promises));
         count + promises != 0

@@ -3,27 +3,23 @@
 //! A slot is *cold* (address space only), *warm* (it has pages and a block, but no thread) or in use. A cold one costs
 //! page faults, so `spawn` only takes a *promise* of a slot. The thread's first run binds one, warm if possible.
 //!
-//! Invariant: a shelf has a free slot for every promise. Slots in a worker's cache are not counted, so a thread that
+//! Invariant: a free list has a free slot for every promise. Slots in a worker's cache are not counted, so a thread that
 //! gets one of those hands its promise back.
 
-mod budget;
-mod cache;
-
-pub use cache::StackCache;
-
-use crate::facade::Cell;
-use crate::list::{Links, List, Node};
-use crate::machine::chunk::{Chunk, MAX_SLOTS};
-use crate::machine::{kernel_thread::boxed, platform::Platform, stack::Stack, sys};
-use crate::{guarded::Guarded, interrupt::Masked};
+use super::budget;
+use crate::sys::chunk::{Chunk, MAX_SLOTS};
+use crate::sys::kernel_thread::boxed;
+use crate::sys::{self, Cell, Platform, Stack};
+use crate::task::list::{Links, List, Node};
+use crate::task::{Masked, Rank, SpinLock};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::{io, ptr::NonNull};
+use std::{io, ptr::NonNull, time::Duration};
 
 /// Stack sizes are rounded up to a power of two, from 64 KiB to 64 GiB. The exponent is the size's *class*.
 const SMALLEST_CLASS: u8 = 16;
 const LARGEST_CLASS: u8 = 36;
 
-/// A shelf may keep this many warm stacks, and this many free slots, without waking the keeper.
+/// A free list may keep this many warm stacks, and this many free slots, without waking the keeper.
 const WARM_ALLOWANCE: usize = 32;
 const FREE_ALLOWANCE: usize = 8 * MAX_SLOTS;
 /// Nor may those warm stacks span more bytes than this: their threads may have touched every page.
@@ -44,73 +40,75 @@ fn warm_allowance(class: u8) -> usize {
     WARM_ALLOWANCE.min(WARM_BYTES >> class)
 }
 
-/// A chunk, and which of its slots are cold. Under its shelf's guard; `chunk` is fixed while any slot is taken.
-struct Plot {
-    links: Links<Plot>,
+/// A chunk, and which of its slots are cold. Under its free list's guard; `chunk` is fixed while any slot is taken.
+struct Arena {
+    links: Links<Arena>,
     chunk: Cell<Chunk>,
     cold: Cell<u64>,
-    /// No other plot has it, so it gives each slot's block a number of its own.
+    /// No other arena has it, so it gives each slot's block a number of its own.
     number: u32,
 }
 
-/// Plots whose chunks have been unmapped, and how many have ever been made.
-static UNUSED_PLOTS: Guarded<(List<Plot>, u32)> = Guarded::new((List::new(), 0));
+/// Arenas whose chunks have been unmapped, and how many have ever been made.
+static UNUSED_ARENAS: SpinLock<(List<Arena>, u32)> = SpinLock::new(Rank::Scheduler, (List::new(), 0));
 
 /// A warm or used stack. It lies at the top of its own slot.
-pub struct Slot {
+#[repr(C)]
+pub struct PooledStack {
+    /// First, so that a task's pointer to its stack is also one to this.
     pub stack: Stack,
-    links: Links<Slot>,
-    plot: &'static Plot,
+    links: Links<PooledStack>,
+    arena: &'static Arena,
     index: u8,
-    class: u8,
+    pub(super) class: u8,
 }
 
-impl Node for Plot {
+impl Node for Arena {
     fn links(&self) -> &Links<Self> {
         &self.links
     }
 }
 
-impl Node for Slot {
+impl Node for PooledStack {
     fn links(&self) -> &Links<Self> {
         &self.links
     }
 }
 
 /// The free slots of one class.
-struct Shelf {
+struct FreeList {
     /// The last used first.
-    warm: List<Slot>,
+    warm: List<PooledStack>,
     warm_count: usize,
     /// The fewest warm stacks since the keeper last came: so many have lain unused all that time.
     low_water: usize,
-    /// The plots that have a cold slot.
-    open: List<Plot>,
+    /// The arenas that have a cold slot.
+    open: List<Arena>,
     cold_count: usize,
     unpromised: usize,
 }
 
 /// A slot that has been taken for a thread.
 pub enum Taken {
-    Warm(NonNull<Slot>),
+    Warm(NonNull<PooledStack>),
     Cold(ColdSlot),
 }
 
 pub struct ColdSlot {
-    plot: &'static Plot,
+    arena: &'static Arena,
     index: u8,
     class: u8,
 }
 
 pub struct Stacks {
-    shelves: [Guarded<Shelf>; (LARGEST_CLASS - SMALLEST_CLASS + 1) as usize],
+    free_lists: [SpinLock<FreeList>; (LARGEST_CLASS - SMALLEST_CLASS + 1) as usize],
     /// There may be something to give back. Whoever raises this rings the keeper.
     surplus: AtomicBool,
 }
 
 impl Stacks {
     pub fn new() -> Self {
-        let shelf = || Shelf {
+        let free_list = || FreeList {
             warm: List::new(),
             warm_count: 0,
             low_water: 0,
@@ -118,93 +116,102 @@ impl Stacks {
             cold_count: 0,
             unpromised: 0,
         };
-        Self { shelves: std::array::from_fn(|_| Guarded::new(shelf())), surplus: AtomicBool::new(false) }
+        Self {
+            free_lists: std::array::from_fn(|_| SpinLock::new(Rank::Scheduler, free_list())),
+            surplus: AtomicBool::new(false),
+        }
     }
 
-    fn shelf(&self, class: u8) -> &Guarded<Shelf> {
-        &self.shelves[(class - SMALLEST_CLASS) as usize]
+    fn free_list(&self, class: u8) -> &SpinLock<FreeList> {
+        &self.free_lists[(class - SMALLEST_CLASS) as usize]
     }
 
     /// Takes up to `wanted` promises, and says how many.
     pub fn promise(&self, masked: &Masked, class: u8, wanted: usize) -> usize {
-        self.shelf(class).with(masked, |shelf| {
-            let granted = wanted.min(shelf.unpromised);
-            shelf.unpromised -= granted;
+        self.free_list(class).with(masked, |free_list| {
+            let granted = wanted.min(free_list.unpromised);
+            free_list.unpromised -= granted;
             granted
         })
     }
 
-    /// Maps more slots, unless some have come free. Allocates, and may park.
-    pub fn grow(&self, class: u8) -> io::Result<()> {
-        let backlog = |shelf: &mut Shelf| (shelf.unpromised == 0).then_some(shelf.cold_count);
-        if !budget::admit_chunk(|| self.shelf(class).with(&Masked::new(), backlog))? {
+    /// Maps more slots, unless some have come free. It allocates, and may have to `sleep`.
+    pub fn grow(&self, class: u8, sleep: impl Fn(Duration)) -> io::Result<()> {
+        let backlog = |free_list: &mut FreeList| (free_list.unpromised == 0).then_some(free_list.cold_count);
+        if !budget::admit_chunk(|| self.free_list(class).with(&Masked::new(), backlog), sleep)? {
             return Ok(());
         }
-        let unused = UNUSED_PLOTS.with(&Masked::new(), |(unused, made)| {
+        let unused = UNUSED_ARENAS.with(&Masked::new(), |(unused, made)| {
             unused.pop_front().ok_or_else(|| {
                 *made += 1;
                 *made
             })
         });
-        let new = |number| Plot { links: Links::default(), chunk: Cell::default(), cold: Cell::new(0), number };
-        let plot = unused.map(NonNull::as_ptr).or_else(|number| boxed(new(number)))?;
-        // SAFETY: a plot is never freed, and this one is ours alone.
-        let plot = unsafe { &*plot };
+        let new = |number| Arena { links: Links::default(), chunk: Cell::default(), cold: Cell::new(0), number };
+        let arena = unused.map(NonNull::as_ptr).or_else(|number| boxed(new(number)))?;
+        // SAFETY: an arena is never freed, and this one is ours alone.
+        let arena = unsafe { &*arena };
         let chunk =
-            Chunk::map(Platform::get(), 1 << class).inspect_err(|_| Self::discard_plot(&Masked::new(), plot))?;
-        plot.chunk.set(chunk);
-        plot.cold.set(u64::MAX >> (MAX_SLOTS - chunk.slots));
-        self.shelf(class).with(&Masked::new(), |shelf| {
-            // SAFETY: the plot is in no list.
-            unsafe { shelf.open.push_back(plot) };
-            shelf.cold_count += chunk.slots;
-            shelf.unpromised += chunk.slots;
+            Chunk::map(Platform::get(), 1 << class).inspect_err(|_| Self::discard_arena(&Masked::new(), arena))?;
+        arena.chunk.set(chunk);
+        arena.cold.set(u64::MAX >> (MAX_SLOTS - chunk.slots));
+        self.free_list(class).with(&Masked::new(), |free_list| {
+            // SAFETY: the arena is in no list.
+            unsafe { free_list.open.push_back(arena) };
+            free_list.cold_count += chunk.slots;
+            free_list.unpromised += chunk.slots;
         });
         Ok(())
     }
 
-    fn discard_plot(masked: &Masked, plot: &Plot) {
-        // SAFETY: callers hold the plot alone, and it is never freed.
-        UNUSED_PLOTS.with(masked, |(unused, _)| unsafe { unused.push_front(plot) });
+    fn discard_arena(masked: &Masked, arena: &Arena) {
+        // SAFETY: callers hold the arena alone, and it is never freed.
+        UNUSED_ARENAS.with(masked, |(unused, _)| unsafe { unused.push_front(arena) });
     }
 
     /// Redeems a promise.
     pub fn take(&self, masked: &Masked, class: u8) -> Taken {
-        self.shelf(class).with(masked, |shelf| {
-            if let Some(slot) = shelf.pop_warm() {
+        self.free_list(class).with(masked, |free_list| {
+            if let Some(slot) = free_list.pop_warm() {
                 return Taken::Warm(slot);
             }
-            let plot = shelf.open.front().unwrap_or_else(|| sys::fatal("a stack was promised, but none is free"));
-            // SAFETY: a plot is never freed.
-            let plot: &'static Plot = unsafe { plot.as_ref() };
-            let index = plot.cold.get().trailing_zeros() as u8;
-            plot.cold.set(plot.cold.get() & !(1 << index));
-            shelf.cold_count -= 1;
-            if plot.cold.get() == 0 {
-                shelf.open.pop_front();
+            let arena = free_list.open.front().unwrap_or_else(|| sys::fatal("a stack was promised, but none is free"));
+            // SAFETY: an arena is never freed.
+            let arena: &'static Arena = unsafe { arena.as_ref() };
+            let index = arena.cold.get().trailing_zeros() as u8;
+            arena.cold.set(arena.cold.get() & !(1 << index));
+            free_list.cold_count -= 1;
+            if arena.cold.get() == 0 {
+                free_list.open.pop_front();
             }
-            Taken::Cold(ColdSlot { plot, index, class })
+            Taken::Cold(ColdSlot { arena, index, class })
         })
     }
 
     /// Takes back warm stacks of `class` and unredeemed promises. True if the caller is to ring the keeper.
-    fn restock(&self, masked: &Masked, class: u8, slots: impl Iterator<Item = NonNull<Slot>>, promises: usize) -> bool {
-        let surplus = self.shelf(class).with(masked, |shelf| {
+    pub(super) fn restock(
+        &self,
+        masked: &Masked,
+        class: u8,
+        slots: impl Iterator<Item = NonNull<PooledStack>>,
+        promises: usize,
+    ) -> bool {
+        let surplus = self.free_list(class).with(masked, |free_list| {
             for slot in slots {
                 // SAFETY: the slot is in no list, and stays mapped until `trim` has unlisted it.
-                unsafe { shelf.warm.push_front(slot.as_ref()) };
-                shelf.warm_count += 1;
-                shelf.unpromised += 1;
+                unsafe { free_list.warm.push_front(slot.as_ref()) };
+                free_list.warm_count += 1;
+                free_list.unpromised += 1;
             }
-            shelf.unpromised += promises;
-            shelf.warm_count > warm_allowance(class) || shelf.unpromised > FREE_ALLOWANCE
+            free_list.unpromised += promises;
+            free_list.warm_count > warm_allowance(class) || free_list.unpromised > FREE_ALLOWANCE
         });
         surplus && !self.surplus.load(SeqCst) && !self.surplus.swap(true, SeqCst)
     }
 
     /// Takes back a promise that no thread will redeem.
     pub fn cancel_promise(&self, masked: &Masked, class: u8) {
-        self.shelf(class).with(masked, |shelf| shelf.unpromised += 1);
+        self.free_list(class).with(masked, |free_list| free_list.unpromised += 1);
     }
 
     pub fn has_surplus(&self) -> bool {
@@ -216,27 +223,27 @@ impl Stacks {
     pub fn trim(&self, masked: &Masked, everything: bool, mut between: impl FnMut()) {
         self.surplus.store(false, SeqCst);
         for class in SMALLEST_CLASS..=LARGEST_CLASS {
-            let shelf = self.shelf(class);
+            let free_list = self.free_list(class);
             if everything {
-                shelf.with(masked, |shelf| shelf.low_water = shelf.warm_count);
+                free_list.with(masked, |free_list| free_list.low_water = free_list.warm_count);
             }
             while self.cool_batch(masked, class) {
                 between();
             }
             let mut empty = List::new();
-            let more = shelf.with(masked, |shelf| {
-                shelf.take_empty_plots(&mut empty);
-                shelf.low_water = shelf.warm_count;
-                shelf.warm_count > warm_allowance(class) && shelf.unpromised != 0
+            let more = free_list.with(masked, |free_list| {
+                free_list.take_empty_arenas(&mut empty);
+                free_list.low_water = free_list.warm_count;
+                free_list.warm_count > warm_allowance(class) && free_list.unpromised != 0
             });
             self.surplus.fetch_or(more, SeqCst);
-            while let Some(plot) = empty.pop_front() {
-                // SAFETY: a plot is never freed. All of this one's slots are cold, and it is off the shelf.
-                let plot = unsafe {
-                    plot.as_ref().chunk.get().unmap();
-                    plot.as_ref()
+            while let Some(arena) = empty.pop_front() {
+                // SAFETY: an arena is never freed. All of this one's slots are cold, and it is off the free list.
+                let arena = unsafe {
+                    arena.as_ref().chunk.get().unmap();
+                    arena.as_ref()
                 };
-                Self::discard_plot(masked, plot);
+                Self::discard_arena(masked, arena);
                 between();
             }
         }
@@ -245,38 +252,38 @@ impl Stacks {
     /// Turns some long-unused warm slots cold. False if there were none.
     fn cool_batch(&self, masked: &Masked, class: u8) -> bool {
         let mut batch = [const { None }; TRIM_BATCH];
-        // Only unpromised slots may be away from the shelf.
-        let count = self.shelf(class).with(masked, |shelf| {
-            let count = TRIM_BATCH.min(shelf.low_water).min(shelf.unpromised);
-            batch[..count].fill_with(|| shelf.pop_oldest());
-            shelf.unpromised -= count;
+        // Only unpromised slots may be away from the free list.
+        let count = self.free_list(class).with(masked, |free_list| {
+            let count = TRIM_BATCH.min(free_list.low_water).min(free_list.unpromised);
+            batch[..count].fill_with(|| free_list.pop_oldest());
+            free_list.unpromised -= count;
             count
         });
-        // SAFETY: each slot is off the shelf and has no thread.
-        let cold = batch.map(|slot| slot.map(|slot| unsafe { Slot::cool(slot) }));
-        self.shelf(class).with(masked, |shelf| {
-            for ColdSlot { plot, index, .. } in cold.into_iter().flatten() {
-                if plot.cold.replace(plot.cold.get() | 1 << index) == 0 {
-                    // SAFETY: a plot with no cold slot is in no list.
-                    unsafe { shelf.open.push_back(plot) };
+        // SAFETY: each slot is off the free list and has no thread.
+        let cold = batch.map(|slot| slot.map(|slot| unsafe { PooledStack::cool(slot) }));
+        self.free_list(class).with(masked, |free_list| {
+            for ColdSlot { arena, index, .. } in cold.into_iter().flatten() {
+                if arena.cold.replace(arena.cold.get() | 1 << index) == 0 {
+                    // SAFETY: an arena with no cold slot is in no list.
+                    unsafe { free_list.open.push_back(arena) };
                 }
-                shelf.cold_count += 1;
-                shelf.unpromised += 1;
+                free_list.cold_count += 1;
+                free_list.unpromised += 1;
             }
         });
         count != 0
     }
 }
 
-impl Shelf {
-    fn pop_warm(&mut self) -> Option<NonNull<Slot>> {
+impl FreeList {
+    fn pop_warm(&mut self) -> Option<NonNull<PooledStack>> {
         let slot = self.warm.pop_front()?;
         self.warm_count -= 1;
         self.low_water = self.low_water.min(self.warm_count);
         Some(slot)
     }
 
-    fn pop_oldest(&mut self) -> Option<NonNull<Slot>> {
+    fn pop_oldest(&mut self) -> Option<NonNull<PooledStack>> {
         let slot = NonNull::from(self.warm.iter_back().next()?);
         // SAFETY: the slot is in this list.
         unsafe { self.warm.remove(slot.as_ref()) };
@@ -285,18 +292,18 @@ impl Shelf {
         Some(slot)
     }
 
-    fn take_empty_plots(&mut self, empty: &mut List<Plot>) {
+    fn take_empty_arenas(&mut self, empty: &mut List<Arena>) {
         let mut cursor = self.open.front();
-        while let Some(plot) = cursor {
-            // SAFETY: the plot is in `open` until we move it, and is never freed.
+        while let Some(arena) = cursor {
+            // SAFETY: the arena is in `open` until we move it, and is never freed.
             unsafe {
-                cursor = self.open.after(plot);
-                let (plot, slots) = (plot.as_ref(), plot.as_ref().chunk.get().slots);
-                if plot.cold.get().count_ones() as usize == slots && self.unpromised >= slots {
+                cursor = self.open.after(arena);
+                let (arena, slots) = (arena.as_ref(), arena.as_ref().chunk.get().slots);
+                if arena.cold.get().count_ones() as usize == slots && self.unpromised >= slots {
                     self.cold_count -= slots;
                     self.unpromised -= slots;
-                    self.open.remove(plot);
-                    empty.push_back(plot);
+                    self.open.remove(arena);
+                    empty.push_back(arena);
                 }
             }
         }
@@ -308,22 +315,27 @@ impl ColdSlot {
     ///
     /// # Safety
     /// The caller is a worker on its own block.
-    pub unsafe fn warm(self) -> Result<NonNull<Slot>, Self> {
-        let Self { plot, index, class } = self;
-        let number = plot.number * MAX_SLOTS as u32 + u32::from(index);
+    pub unsafe fn warm(self) -> Result<NonNull<PooledStack>, Self> {
+        let Self { arena, index, class } = self;
+        let number = arena.number * MAX_SLOTS as u32 + u32::from(index);
         // SAFETY: a cold slot is zeroed, this one is ours, and `create` leaves room for the header.
         unsafe {
-            let made =
-                Stack::create(&Platform::get().glibc, &plot.chunk.get(), index.into(), number, size_of::<Slot>());
+            let made = Stack::create(
+                &Platform::get().glibc,
+                &arena.chunk.get(),
+                index.into(),
+                number,
+                size_of::<PooledStack>(),
+            );
             let (stack, header) = made.ok_or(self)?;
-            let slot = NonNull::new_unchecked(header as *mut Slot);
-            slot.write(Slot { stack, links: Links::default(), plot, index, class });
+            let slot = NonNull::new_unchecked(header as *mut PooledStack);
+            slot.write(PooledStack { stack, links: Links::default(), arena, index, class });
             Ok(slot)
         }
     }
 }
 
-impl Slot {
+impl PooledStack {
     /// Frees the block and the pages. It may block.
     ///
     /// # Safety
@@ -331,10 +343,10 @@ impl Slot {
     pub unsafe fn cool(this: NonNull<Self>) -> ColdSlot {
         // SAFETY: as the caller promised. The header is read before its page goes.
         unsafe {
-            let &Self { plot, index, class, .. } = this.as_ref();
+            let &Self { arena, index, class, .. } = this.as_ref();
             Platform::get().glibc.free(this.as_ref().stack.block);
-            plot.chunk.get().discard(index.into());
-            ColdSlot { plot, index, class }
+            arena.chunk.get().discard(index.into());
+            ColdSlot { arena, index, class }
         }
     }
 }

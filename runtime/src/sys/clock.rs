@@ -4,12 +4,12 @@ use std::time::Duration;
 
 /// Nanoseconds on `CLOCK_MONOTONIC`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(pub u64);
+pub struct Instant(pub u64);
 
 #[cfg(loom)]
-std::thread_local!(pub static MODEL_TIME: std::cell::Cell<Moment> = const { std::cell::Cell::new(Moment(0)) });
+std::thread_local!(pub static MODEL_TIME: std::cell::Cell<Instant> = const { std::cell::Cell::new(Instant(0)) });
 
-impl Moment {
+impl Instant {
     /// The deadline of an untimed wait, and of any that is too far off to count.
     pub const NEVER: Self = Self(u64::MAX);
 

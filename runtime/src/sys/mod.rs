@@ -1,18 +1,42 @@
-//! The atomics, cells and kernel waits of all protocol code, so that loom explores the code that ships.
+//! The CPU, the kernel and glibc, and what loom and ThreadSanitizer put in their place.
 //!
-//! It switches on `cfg(loom)` alone: `cfg(test)` is off here while another crate's tests are built.
+//! This is the only home of assembly, raw system calls and switches on the target. Protocol code takes its atomics,
+//! cells and kernel waits from here, so that loom explores the code that ships. The switch is on `cfg(loom)` alone,
+//! because `cfg(test)` is off in this crate while another crate's tests are built.
 
-#[cfg(loom)]
-pub mod atomic;
-#[cfg(loom)]
-mod modelled;
-#[cfg(not(loom))]
-mod native;
+#[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", target_os = "linux", target_env = "gnu")))]
+compile_error!("setpark runs only on x86-64 Linux with glibc 2.34 or later (x86_64-unknown-linux-gnu)");
+#[cfg(target_feature = "crt-static")]
+compile_error!("setpark needs glibc linked dynamically: build without `-C target-feature=+crt-static`");
 
-#[cfg(loom)]
-pub use modelled::*;
-#[cfg(not(loom))]
-pub use native::*;
+pub mod arch;
+mod clock;
+mod direction;
+mod fatal;
+pub mod sanitizer;
+mod stop;
+
+pub use clock::Instant;
+pub use direction::Direction;
+pub use fatal::{fatal, warn};
+pub use stop::Stop;
+
+cfg_if::cfg_if! {
+    if #[cfg(loom)] {
+        mod loom;
+        mod no_green;
+        pub use self::loom::*;
+        pub use no_green::*;
+    } else {
+        mod linux;
+        mod primitives;
+        pub use linux::*;
+        pub use primitives::*;
+    }
+}
+
+/// Whether this is a build for loom, which needs short queues and spins to keep its models small.
+pub const MODELLED: bool = cfg!(loom);
 
 /// Declares a constructor that is `const` except under loom, whose atomics are made at run time.
 #[doc(hidden)]
@@ -25,3 +49,26 @@ macro_rules! const_unless_loom {
         $(#[$attribute])* $visibility fn $($rest)*
     };
 }
+
+/// Declares a static that loom makes anew for each run of a model.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! model_static {
+    ($(#[$attribute:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        #[cfg(not(loom))]
+        $(#[$attribute])* static $name: $type = $value;
+        #[cfg(loom)]
+        ::loom::lazy_static!(static ref $name: $type = $value;);
+    };
+}
+
+/// Declares a thread-local with a constant value, of which each of loom's threads has a copy.
+macro_rules! model_thread_local {
+    (static $name:ident: $type:ty = $value:expr;) => {
+        #[cfg(not(loom))]
+        thread_local!(static $name: $type = const { $value });
+        #[cfg(loom)]
+        ::loom::thread_local!(static $name: $type = $value);
+    };
+}
+pub(crate) use model_thread_local;

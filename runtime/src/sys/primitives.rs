@@ -1,9 +1,5 @@
-//! The facade on real hardware.
+//! std's atomics and cells, behind the interface that loom's have.
 
-use crate::machine::sys;
-use atomic::{AtomicU32, Ordering::Relaxed};
-
-pub use crate::machine::sys::{futex_wait, futex_wake};
 pub use std::{cell::Cell, hint::spin_loop, sync::atomic};
 
 /// std's cell behind loom's interface.
@@ -35,38 +31,4 @@ impl<T: ?Sized> UnsafeCell<T> {
     pub fn with_mut<R>(&self, f: impl FnOnce(*mut T) -> R) -> R {
         f(self.0.get())
     }
-}
-
-/// Doublings of the delay before a spinner gives its core to the kernel: 255 pauses, about 6 µs, in all.
-const SPIN_ROUNDS: u32 = 8;
-/// Kernel yields before it sleeps instead. A yield does nothing for a holder of lower kernel priority.
-const YIELD_ROUNDS: u32 = 64;
-
-/// Paces a wait for a holder that is masked, so on a CPU unless the kernel has taken that away.
-#[derive(Debug, Default)]
-pub struct Backoff(u32);
-
-impl Backoff {
-    /// Waits a little, and longer with each call. It never parks, and is signal-safe.
-    pub fn pause(&mut self) {
-        match self.0 {
-            round @ ..SPIN_ROUNDS => (0..1 << round).for_each(|_| spin_loop()),
-            SPIN_ROUNDS..YIELD_ROUNDS => sys::yield_core(),
-            _ => sys::doze(),
-        }
-        self.0 = self.0.saturating_add(1);
-    }
-
-    /// Spins until `word` has been seen to differ from `value`.
-    pub(crate) fn pause_while(&mut self, word: &AtomicU32, value: u32) {
-        self.pause();
-        // ORDERING: Relaxed, as the caller goes on to acquire the word.
-        while word.load(Relaxed) == value {
-            self.pause();
-        }
-    }
-
-    /// Tells `pause_while` that `word` has changed. Only loom needs telling.
-    #[inline(always)]
-    pub(crate) fn changed(_word: &AtomicU32) {}
 }

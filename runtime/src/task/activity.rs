@@ -15,7 +15,7 @@ const PHASE: u32 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    /// The record still has the name of its last thread, which is about to be freed.
+    /// The task still has the name of its last thread, which is about to be freed.
     Unnamed,
     /// Anything but the others: new, running or ended.
     Going,
@@ -128,7 +128,7 @@ pub struct Activity {
 }
 
 impl Activity {
-    /// For a record that is being reused.
+    /// For a task that is being reused.
     #[inline]
     pub fn reset(&self) {
         self.phase.store(Phase::Unnamed as u32, Relaxed);

@@ -1,153 +1,151 @@
-//! What the runtime knows of one thread, green or not: xv6's `struct proc`.
+//! What the runtime knows of one thread, green or not: its *task*, which is xv6's `struct proc`.
 
-use super::priority::Standing;
-use super::timers::Timer;
-use super::wait::{LastingWait, Wait};
-use crate::activity::Activity;
-use crate::facade::Cell;
-use crate::guarded::Guarded;
-use crate::list::{Links, List, Node};
-use crate::machine::sanitizer::Fiber;
-use crate::thread_id::{ThreadId, Title};
+use super::activity::Activity;
+use super::deferred::Deferred;
+use super::id::{AtomicCpuId, Owner, ThreadId, Title};
+use super::life_cycle::LifeCycle;
+use super::list::{Links, Node};
+use super::lock_order::Rank;
+use super::priority::{Inheritance, NORMAL};
+use super::spin_lock::SpinLock;
+use super::wait::LastingWait;
+use super::{list, wait};
+use crate::sys::sanitizer::Fiber;
+use crate::sys::{Cell, Instant, Stack};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
-use std::{fmt, ptr};
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
+use std::{fmt, ptr, sync::Arc};
 
-/// Priority levels. A lower number runs first.
-pub const LEVELS: usize = 3;
-pub const NORMAL: u8 = 1;
+pub type Wait = wait::Wait<Task>;
+pub type Wakeup = wait::Wakeup<Task>;
+pub type Unlisted = list::Unlisted<Task>;
+pub type TaskList = list::SafeList<Task>;
 
-/// Names a thread in a lock word: its record's index, and how often that record has been reused. It is never zero,
-/// and its low `FLAG_BITS` bits are. No two threads get the same one, even if the first ended holding a lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Owner(pub u64);
-
-impl Owner {
-    /// How many low bits a lock may use for its own ends.
-    pub const FLAG_BITS: u32 = 4;
-    pub(super) const GENERATION: u64 = 1 << 32;
-
-    pub(super) fn first(index: usize) -> Self {
-        Self(Self::GENERATION | (index as u64) << Self::FLAG_BITS)
-    }
-
-    pub(super) fn index(self) -> usize {
-        (self.0 as u32 >> Self::FLAG_BITS) as usize
-    }
+/// The code that a new thread runs. It shares one allocation with the thread's result.
+pub trait Job {
+    /// # Safety
+    /// It is called once.
+    unsafe fn run(self: Arc<Self>);
 }
 
-/// The code that a new thread runs: `run(data)`.
-#[derive(Clone, Copy)]
-pub struct Job {
-    pub run: unsafe fn(*const ()),
-    pub data: *const (),
+/// A task's place in a heap of timers, under the lock of that heap's wheel.
+pub struct Timer {
+    pub deadline: Cell<Instant>,
+    /// Null unless the timer is in a heap.
+    pub wait: Cell<*const Wait>,
+    pub first_child: Cell<Option<&'static Task>>,
+    pub next_sibling: Cell<Option<&'static Task>>,
+    /// The sibling before, or for a first child the parent.
+    pub previous: Cell<Option<&'static Task>>,
 }
 
-/// A record is reused but never freed, so anyone may read its atomics at any time.
+/// A task is reused but never freed, so anyone may read its atomics at any time.
 ///
-/// The plain std atomics here are hints or counts that carry no protocol, and are kept out of loom's way.
+/// The fields that a switch touches come first, and share two cache lines. The atomics that are std's hold hints or
+/// counts that carry no protocol, and are kept out of loom's way.
 #[repr(C, align(64))]
-pub struct Record {
-    /// First, so that a thread's pointer to its record is also one to this.
+pub struct Task {
     pub activity: Activity,
-    /// Owned by the list that holds the record: a run queue, a batch of woken threads, or a free list.
-    links: Links<Record>,
-    /// The address of the run queue that holds the thread, or null. Written under that queue's guard.
-    pub(super) queue: AtomicPtr<()>,
-    /// The `Slot` of a green thread that has started. Written by the worker that starts it.
-    pub(super) slot: AtomicPtr<()>,
-    /// The `Cpu` that a green thread last ran on or was spawned to; null for an OS thread.
-    pub(super) cpu: AtomicPtr<()>,
+    /// Owned by the list that holds the task: a run queue, a batch of woken threads, or a free list.
+    links: Links<Task>,
+    /// The CPU whose run queue holds the thread. Written under that queue's lock.
+    pub queued_on: AtomicCpuId,
+    /// The CPU that a green thread last ran on or was spawned to. An OS thread has none.
+    pub cpu: AtomicCpuId,
+    /// The stack of a green thread that has started, or null. Written by the worker that starts it.
+    pub stack: AtomicPtr<Stack>,
     /// The wait that the thread is switching away for. Written by the thread, read by its worker.
-    pub(super) wait: Cell<*const Wait>,
+    pub wait: Cell<*const Wait>,
     pub(super) owner: AtomicU64,
-    /// Handles, plus one while the thread lives. Zero while the record is free.
-    pub(super) references: AtomicU32,
-    /// The thread's lane, under the guard of its run queue.
-    pub(super) lane: Cell<u8>,
+    /// Handles, plus one while the thread lives. Zero while the task is free.
+    pub references: AtomicU32,
+    /// The thread's lane, under the lock of its run queue.
+    pub lane: Cell<u8>,
     /// The size of its stack, as a power of two. Written by the spawner.
-    pub(super) stack_class: Cell<u8>,
-    /// The priority level that it is scheduled at. Written under the guard of `standing`.
-    pub(super) level: AtomicU8,
-    /// Whether it is on a CPU. An OS thread always claims to be.
-    pub(super) running: AtomicBool,
+    pub stack_class: Cell<u8>,
+    /// The priority level that it is scheduled at. Written under the lock of `inheritance`.
+    pub level: AtomicU8,
+    pub state: LifeCycle,
+    /// The kernel's id of the thread that runs it, or last did.
+    pub kernel_thread: AtomicI32,
 
     /// The wait that it makes in a wait queue. It is here, where it is never freed, so that anyone may nudge it.
     pub queued: Wait,
     /// Written by the spawner, taken by the thread.
-    pub(super) job: Cell<Option<Job>>,
+    pub job: std::cell::Cell<Option<Arc<dyn Job>>>,
     /// Written by the spawner, read by the worker that starts the thread.
-    pub(super) fiber: std::cell::Cell<Fiber>,
+    pub fiber: std::cell::Cell<Fiber>,
     /// Woken when the thread has ended; `join` waits on it.
     pub exit: Wait,
     /// `Thread::unpark` wakes it, and `thread::park` arms it again: being woken is the token.
     pub token: Wait,
     pub(super) id: AtomicU64,
-    /// Null, or a box that stays until the record is reused.
+    /// Null, or a box that stays until the task is reused.
     pub(super) name: AtomicPtr<String>,
 
-    pub(crate) standing: Guarded<Standing>,
-    pub(super) timer: Timer,
-    /// Its link while it is in a `Deferred`.
-    pub(super) next_deferred: AtomicPtr<Record>,
+    pub inheritance: SpinLock<Inheritance>,
+    pub timer: Timer,
+    /// Used when a signal handler has woken the thread and cannot queue it.
+    pub deferred: Deferred<Task>,
     /// Null for an OS thread that setpark did not spawn.
-    pub(super) spawned_at: AtomicPtr<Location<'static>>,
+    pub spawned_at: AtomicPtr<Location<'static>>,
     /// The waits that `setpark` may use, at first only `own_wait`. Only the thread touches the list.
-    pub unused_waits: Cell<Option<&'static LastingWait>>,
-    own_wait: LastingWait,
+    pub unused_waits: Cell<Option<&'static LastingWait<Task>>>,
+    own_wait: LastingWait<Task>,
 }
 
-const _: () = assert!(std::mem::offset_of!(Record, activity) == 0);
+// SAFETY: each cell names its one writer or its lock above, and a run queue's lock orders each change of hands.
+unsafe impl Sync for Task {}
 
-// SAFETY: each cell names its one writer or its lock above, and a run queue's guard orders each change of hands.
-unsafe impl Sync for Record {}
-
-impl Node for Record {
+impl Node for Task {
     #[inline(always)]
     fn links(&self) -> &Links<Self> {
         &self.links
     }
 }
 
-impl Record {
-    pub(super) fn new(index: usize) -> Self {
+impl Task {
+    pub fn new(index: usize) -> Self {
+        let link = || Cell::new(None);
+        let (deadline, wait) = (Cell::new(Instant::NEVER), Cell::new(ptr::null()));
         Self {
             activity: Activity::default(),
             links: Links::default(),
-            queue: AtomicPtr::new(ptr::null_mut()),
-            slot: AtomicPtr::new(ptr::null_mut()),
-            cpu: AtomicPtr::new(ptr::null_mut()),
+            queued_on: AtomicCpuId::default(),
+            cpu: AtomicCpuId::default(),
+            stack: AtomicPtr::default(),
             wait: Cell::new(ptr::null()),
             owner: AtomicU64::new(Owner::first(index).0),
             references: AtomicU32::new(0),
             lane: Cell::new(0),
             stack_class: Cell::new(0),
             level: AtomicU8::new(NORMAL),
-            running: AtomicBool::new(false),
+            state: LifeCycle::new(),
+            kernel_thread: AtomicI32::new(0),
             queued: Wait::new(),
-            job: Cell::new(None),
+            job: None.into(),
             fiber: Fiber::NONE.into(),
             exit: Wait::new(),
             token: Wait::new(),
             id: AtomicU64::new(0),
-            name: AtomicPtr::new(ptr::null_mut()),
-            standing: Guarded::new(Standing::new()),
-            timer: Timer::new(),
-            next_deferred: AtomicPtr::new(ptr::null_mut()),
-            spawned_at: AtomicPtr::new(ptr::null_mut()),
+            name: AtomicPtr::default(),
+            inheritance: SpinLock::new(Rank::Inheritance, Inheritance::new()),
+            timer: Timer { deadline, wait, first_child: link(), next_sibling: link(), previous: link() },
+            deferred: Deferred::new(),
+            spawned_at: AtomicPtr::default(),
             unused_waits: Cell::new(None),
             own_wait: LastingWait::new(),
         }
     }
 
-    /// Finishes `new`, now that the record has its lasting address.
-    pub(super) fn settle(&'static self) -> &'static Self {
+    /// Finishes `new`, now that the task has its lasting address.
+    pub fn settle(&'static self) -> &'static Self {
         self.unused_waits.set(Some(&self.own_wait));
         self
     }
 
-    // ORDERING: Relaxed for the next three. Whoever shared the record published the first two; the level is a hint.
+    // ORDERING: Relaxed for the next three. Whoever shared the task published the first two; the level is a hint.
 
     #[inline]
     pub fn owner(&self) -> Owner {
@@ -165,10 +163,10 @@ impl Record {
     }
 
     /// # Safety
-    /// The caller holds one of the record's references for as long as it uses the name.
+    /// The caller holds one of the task's references for as long as it uses the name.
     pub unsafe fn name(&self) -> Option<&str> {
         // ORDERING: Acquire pairs with the Release in `set_name`.
-        // SAFETY: a name is freed only when its record is reused.
+        // SAFETY: a name is freed only when its task is reused.
         unsafe { self.name.load(Acquire).as_ref() }.map(String::as_str)
     }
 
@@ -178,69 +176,6 @@ impl Record {
     /// As for `name`.
     pub unsafe fn label(&self) -> impl fmt::Display {
         // SAFETY: as the caller promised.
-        Title(ThreadId(self.id()), unsafe { self.name() })
-    }
-}
-
-/// The sole right to put a record in a list. Whoever makes a thread, stops it, ends its wait or unlists it has this.
-#[must_use = "a thread that is not queued never runs"]
-pub struct Unlisted(&'static Record);
-
-impl Unlisted {
-    /// # Safety
-    /// The record is in no list, its thread is not running, and nobody else will list or run it.
-    #[inline(always)]
-    pub unsafe fn new(record: &'static Record) -> Self {
-        Self(record)
-    }
-
-    #[inline(always)]
-    pub fn record(&self) -> &'static Record {
-        self.0
-    }
-}
-
-/// A list of records.
-pub struct Threads(List<Record>);
-
-impl Threads {
-    pub const fn new() -> Self {
-        Self(List::new())
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Record> {
-        self.0.iter()
-    }
-
-    #[inline]
-    pub fn push_back(&mut self, thread: Unlisted) {
-        // SAFETY: the record is in no list, and is never freed.
-        unsafe { self.0.push_back(thread.0) }
-    }
-
-    #[inline]
-    pub fn push_front(&mut self, thread: Unlisted) {
-        // SAFETY: as in `push_back`.
-        unsafe { self.0.push_front(thread.0) }
-    }
-
-    /// # Safety
-    /// The thread is in this list.
-    #[inline]
-    pub unsafe fn remove(&mut self, thread: &'static Record) -> Unlisted {
-        // SAFETY: as the caller promised.
-        unsafe { self.0.remove(thread) };
-        Unlisted(thread)
-    }
-
-    #[inline]
-    pub fn pop_front(&mut self) -> Option<Unlisted> {
-        // SAFETY: only lasting records are pushed.
-        self.0.pop_front().map(|thread| Unlisted(unsafe { thread.as_ref() }))
+        Title(ThreadId::new(self.id()), unsafe { self.name() })
     }
 }

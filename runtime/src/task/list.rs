@@ -2,7 +2,7 @@
 //!
 //! Invariant: a listed node is alive and unmoved, is in one list, and has its links touched only through that list.
 
-use crate::facade::Cell;
+use crate::sys::Cell;
 use std::ptr::NonNull;
 
 /// The part of a node that its list owns.
@@ -139,5 +139,78 @@ impl<T: Node> List<T> {
         // SAFETY: the front node is in this list, so alive.
         unsafe { self.remove(front.as_ref()) };
         Some(front)
+    }
+}
+
+/// The sole right to put a task in a list. Whoever makes a thread, stops it, ends its wait or unlists it has this.
+#[must_use = "a thread that is not queued never runs"]
+pub struct Unlisted<T: 'static>(&'static T);
+
+impl<T> Unlisted<T> {
+    /// # Safety
+    /// The task is in no list, its thread is not running, and nobody else will list or run it.
+    #[inline(always)]
+    pub unsafe fn new(task: &'static T) -> Self {
+        Self(task)
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> &'static T {
+        self.0
+    }
+}
+
+/// A list of nodes that are never freed, as tasks are. Their `Unlisted` tokens make it safe to use.
+pub struct SafeList<T>(List<T>);
+
+impl<T: Node> SafeList<T> {
+    pub const fn new() -> Self {
+        Self(List::new())
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+
+    #[inline]
+    pub fn push_back(&mut self, thread: Unlisted<T>) {
+        // SAFETY: the task is in no list, and is never freed.
+        unsafe { self.0.push_back(thread.0) }
+    }
+
+    #[inline]
+    pub fn push_front(&mut self, thread: Unlisted<T>) {
+        // SAFETY: as in `push_back`.
+        unsafe { self.0.push_front(thread.0) }
+    }
+
+    /// # Safety
+    /// The thread is in this list.
+    #[inline]
+    pub unsafe fn remove(&mut self, thread: &'static T) -> Unlisted<T> {
+        // SAFETY: as the caller promised.
+        unsafe { self.0.remove(thread) };
+        Unlisted(thread)
+    }
+
+    #[inline]
+    pub fn pop_front(&mut self) -> Option<Unlisted<T>> {
+        // SAFETY: only lasting tasks are pushed.
+        self.0.pop_front().map(|thread| Unlisted(unsafe { thread.as_ref() }))
+    }
+}
+
+impl<T: Node + 'static> Iterator for SafeList<T> {
+    type Item = Unlisted<T>;
+
+    /// Empties the list from the front.
+    #[inline]
+    fn next(&mut self) -> Option<Unlisted<T>> {
+        self.pop_front()
     }
 }

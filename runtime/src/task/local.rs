@@ -3,6 +3,10 @@
 //! Each green thread has its own copy, which moves with it from CPU to CPU, so its code may keep their address.
 //! The scheduler loop may not: it runs under one thread's pointer after another's.
 
+use super::activity::Activity;
+use super::alarm::AlarmState;
+use super::lock_order::HeldLocks;
+use crate::sys::{self, Host, Stack};
 use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
@@ -13,16 +17,16 @@ pub struct Local {
     pub mask: AtomicU64,
     /// A tick came and could not be taken.
     pub pending: AtomicBool,
-    /// The `Host` under a green thread, or a worker's own. Null on other OS threads.
-    pub host: Cell<*const ()>,
-    /// The `Stack` of a green thread. Null on an OS thread.
-    pub stack: Cell<*const ()>,
-    /// The scheduler's `Record` of this thread. Null until an OS thread needs one.
-    pub record: Cell<*const ()>,
-    /// The word that names this thread in a lock, or zero while `record` is null.
-    pub owner: Cell<u64>,
-    /// The `Setting` of the thread's alarm, or null.
-    pub alarm: AtomicPtr<()>,
+    /// The spin locks that the thread holds.
+    pub locks: HeldLocks,
+    /// The host under a green thread, or a worker's own. Null on other OS threads.
+    pub host: Cell<*const Host>,
+    /// The stack of a green thread. Null on an OS thread.
+    pub stack: Cell<*const Stack>,
+    /// Where the thread describes its stops. An OS thread has none until it needs a task.
+    pub activity: Cell<Option<&'static Activity>>,
+    /// The thread's alarm, or null.
+    pub alarm: AtomicPtr<AlarmState<'static>>,
 }
 
 impl Local {
@@ -30,10 +34,10 @@ impl Local {
         Self {
             mask: AtomicU64::new(0),
             pending: AtomicBool::new(false),
+            locks: HeldLocks::new(),
             host: Cell::new(ptr::null()),
             stack: Cell::new(ptr::null()),
-            record: Cell::new(ptr::null()),
-            owner: Cell::new(0),
+            activity: Cell::new(None),
             alarm: AtomicPtr::new(ptr::null_mut()),
         }
     }
@@ -42,12 +46,30 @@ impl Local {
     pub fn is_green(&self) -> bool {
         !self.stack.get().is_null()
     }
+
+    /// The host under the thread. A green thread must be masked while it uses the result.
+    #[inline(always)]
+    pub fn host(&self) -> Option<&Host> {
+        // SAFETY: a worker stores its host here before it resumes the thread, and outlives the run.
+        unsafe { self.host.get().as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn stack(&self) -> Option<&Stack> {
+        // SAFETY: the worker that started the thread stored the pointer, and a stack outlives its thread.
+        unsafe { self.stack.get().as_ref() }
+    }
+
+    pub fn alarm(&self) -> Option<&AlarmState<'static>> {
+        // ORDERING: Relaxed, as only the thread and its signal handlers use the pointer.
+        // SAFETY: the thread clears the pointer before it frees the alarm.
+        unsafe { self.alarm.load(std::sync::atomic::Ordering::Relaxed).as_ref() }
+    }
 }
 
-#[cfg(not(loom))]
-thread_local!(static LOCAL: Local = const { Local::new() });
-#[cfg(loom)]
-loom::thread_local!(static LOCAL: Local = Local::new());
+sys::model_thread_local! {
+    static LOCAL: Local = Local::new();
+}
 
 /// The calling thread's words. Signal-safe.
 #[inline(always)]

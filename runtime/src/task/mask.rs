@@ -5,14 +5,10 @@
 //!
 //! Invariant: every switch happens under exactly one `Masked` and no `Guard`, and the resumed thread unmasks.
 
-#[cfg(not(loom))]
-pub(crate) mod alarm;
-#[cfg(not(loom))]
-pub(crate) mod preempt;
-
-use crate::activity::Activity;
-use crate::machine::local::{Local, local};
-use crate::machine::sanitizer;
+use super::activity::{Activity, Phase};
+use super::local::{Local, local};
+use super::lock_order::Rank;
+use crate::sys::{self, Host, Stop, arch, fork, sanitizer};
 use std::fmt;
 use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 
@@ -36,9 +32,8 @@ fn pop(local: &Local, unit: u64) {
     local.mask.store(depth, Relaxed);
     // In this order a tick either comes early enough to be seen as pending, or late enough to preempt by itself.
     compiler_fence(SeqCst);
-    #[cfg(not(loom))]
     if local.pending.load(Relaxed) && depth == 0 {
-        preempt::take_pending_slow();
+        take_pending_slow();
     }
 }
 
@@ -93,34 +88,14 @@ impl fmt::Debug for Guard {
 
 /// Tells the monitor whether the masked caller means to keep its CPU.
 #[inline(always)]
-pub(crate) fn announce_hold(_local: &Local, _held: bool) {
-    #[cfg(not(loom))]
-    if let Some(host) = crate::machine::host::Host::of(_local) {
-        // ORDERING: Relaxed, as this is advice that guards no data.
-        host.held.store(_held, Relaxed);
+pub fn announce_hold(local: &Local, held: bool) {
+    if let Some(host) = local.host() {
+        host.announce_hold(held);
     }
-}
-
-/// Panics if the caller may not park. Call it before queuing, so that the panic leaves nothing half done.
-#[inline]
-#[track_caller]
-pub(crate) fn assert_may_park() {
-    if is_disabled() {
-        parked_while_masked();
-    }
-}
-
-#[cold]
-#[track_caller]
-pub(crate) fn parked_while_masked() -> ! {
-    panic!(
-        "a thread may not park while it holds a SpinLock or the interrupt mask (interrupt::disable): \
-         drop that guard before it waits"
-    )
 }
 
 /// The runtime's own mask. Code that touches a guard lock or a worker's state borrows one.
-pub(crate) struct Masked {
+pub struct Masked {
     local: &'static Local,
 }
 
@@ -167,31 +142,53 @@ impl Masked {
         self.local.pending.store(self.local.is_green(), Relaxed);
     }
 
-    /// What the thread says about itself, if it has a record.
+    /// What the thread says about itself, if it has a task.
     #[inline(always)]
     pub fn activity(&self) -> Option<&'static Activity> {
-        // SAFETY: the pointer is null or to a record, which starts with its activity and is never freed.
-        unsafe { self.local.record.get().cast::<Activity>().as_ref() }
+        self.local.activity.get()
     }
 
     /// Switches from the calling green thread to its worker's loop. Nothing borrowed from the worker survives this.
-    #[cfg(not(loom))]
     #[inline(always)]
-    pub fn suspend(&mut self, why: crate::machine::stack::Stop) {
-        use crate::machine::stack::{Stack, Stop};
-        use crate::{activity::Phase, machine::arch};
+    pub fn suspend(&mut self, why: Stop) {
+        self.local.locks.check(Rank::WaitQueue);
         let phase = match why {
             Stop::Parked => Phase::Parked,
             Stop::Preempted => Phase::Preempted,
             Stop::Yielded | Stop::Exited => Phase::Yielded,
         };
-        match (Stack::of(self.local), self.activity()) {
+        match (self.local.stack(), self.activity()) {
             (Some(stack), Some(activity)) if self.is_outermost() => {
                 // SAFETY: the stack is the caller's, and it is masked.
                 activity.stopped(phase, arch::registers(), || unsafe { stack.suspend(why) });
             }
-            _ => crate::machine::sys::fatal("only a green thread switches, and under exactly one mask"),
+            _ => sys::fatal("only a green thread switches, and under exactly one mask"),
         }
+    }
+
+    /// Rings the thread's alarm if it is due. This is the thread's only mask, so the handler never nests, and never
+    /// finds its own thread holding a `SpinLock`.
+    pub(super) fn ring_alarm_if_due(&self) {
+        let Some(alarm) = self.local.alarm().filter(|alarm| alarm.is_due()) else { return };
+        // The handler is the program's code, so it runs under the program's kind of mask, which forbids parking.
+        let _revealed = sanitizer::Revealed::new();
+        self.local.mask.store(PROGRAM, Relaxed);
+        announce_hold(self.local, true);
+        compiler_fence(SeqCst);
+        // SAFETY: the alarm is this thread's, which is masked.
+        unsafe { alarm.ring() };
+        compiler_fence(SeqCst);
+        announce_hold(self.local, false);
+        self.local.mask.store(RUNTIME, Relaxed);
+    }
+
+    /// Unmasks without looking for a pending tick.
+    pub(super) fn lift_quietly(self) {
+        let local = self.local;
+        std::mem::forget(self);
+        sanitizer::unmasking();
+        compiler_fence(SeqCst);
+        local.mask.store(local.mask.load(Relaxed) - RUNTIME, Relaxed);
     }
 }
 
@@ -201,4 +198,20 @@ impl Drop for Masked {
         sanitizer::unmasking();
         pop(self.local, RUNTIME);
     }
+}
+
+/// Takes the pending tick, unless the unmask was inside a handler or a loader lock.
+#[cold]
+pub(super) fn take_pending_slow() {
+    let mut masked = Masked::new();
+    let host = masked.local.host().filter(|_| fork::has_workers());
+    // If the flag is clear, a tick has come since the caller looked, and has preempted the thread already.
+    if masked.local.pending.swap(false, Relaxed) && !host.is_some_and(Host::defer_tick_if_unsafe) {
+        masked.ring_alarm_if_due();
+        if host.is_some() {
+            masked.suspend(Stop::Preempted);
+        }
+    }
+    // An ordinary unmask would come back here, and on a very short slice would go deeper each time.
+    masked.lift_quietly();
 }

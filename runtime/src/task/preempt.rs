@@ -14,13 +14,14 @@
 //!
 //! Rejected: `SA_NODEFER`, which lets a second tick in before the first has looked at where the thread is.
 
-use super::{Masked, RUNTIME, alarm};
-use crate::machine::arch::SignalFrame;
-use crate::machine::local::{Local, local};
-use crate::machine::signal::{self, Chain};
-use crate::machine::{fork, host::Host, platform::Platform, sanitizer, stack::Stop, tick};
-use std::sync::atomic::{Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
-use std::{ffi::c_int, mem, sync::Once};
+use super::alarm::AlarmState;
+use super::local::{Local, local};
+use super::mask::{Masked, take_pending_slow};
+use crate::sys::arch::SignalFrame;
+use crate::sys::signal::Chain;
+use crate::sys::{Stop, sanitizer, signal, tick};
+use std::sync::atomic::Ordering::Relaxed;
+use std::{ffi::c_int, sync::Once};
 
 static TICK: Chain = Chain::new(tick::SIGNAL);
 
@@ -30,7 +31,7 @@ pub fn install() {
     INSTALLED.call_once(|| TICK.install(on_signal, libc::SA_RESTART));
 }
 
-// ORDERING: Relaxed throughout, as in the parent module.
+// ORDERING: Relaxed throughout, as in `mask`.
 
 unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
     let _in_handler = sanitizer::InHandler::new();
@@ -49,11 +50,11 @@ unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, frame: *mut
 
 /// Runs with the tick blocked, so the thread cannot move until it chooses to.
 fn on_tick(local: &Local, frame: &mut SignalFrame) {
-    let Some(host) = Host::of(local) else { return on_tick_of_os_thread(local) };
+    let Some(host) = local.host() else { return on_tick_of_os_thread(local) };
     host.ticked.store(true, Relaxed);
     let masked = local.mask.load(Relaxed) != 0;
-    if !masked && is_safe_point(host, frame) {
-        alarm::count_tick(local);
+    if !masked && host.is_safe_point(frame) {
+        local.alarm().map(AlarmState::count_tick);
         return preempt(frame);
     }
     local.pending.store(true, Relaxed);
@@ -61,7 +62,7 @@ fn on_tick(local: &Local, frame: &mut SignalFrame) {
         // More ticks would only wake the worker again and again, and keep a call with a timeout from ever ending.
         host.ticker.pause();
     } else if masked {
-        alarm::count_tick(local);
+        local.alarm().map(AlarmState::count_tick);
     } else {
         host.ticker.retry();
     }
@@ -69,7 +70,7 @@ fn on_tick(local: &Local, frame: &mut SignalFrame) {
 
 /// An OS thread has ticks only for its alarm.
 fn on_tick_of_os_thread(local: &Local) {
-    if alarm::count_tick(local) {
+    if local.alarm().is_some_and(AlarmState::count_tick) {
         local.pending.store(true, Relaxed);
         if local.mask.load(Relaxed) == 0 {
             take_pending_slow();
@@ -77,68 +78,19 @@ fn on_tick_of_os_thread(local: &Local) {
     }
 }
 
-fn is_safe_point(host: &Host, frame: &SignalFrame) -> bool {
-    let platform = Platform::get();
-    !host.in_handler(frame.blocked(), frame.stack_pointer())
-        && !in_foreign_code(platform, frame)
-        && !platform.glibc.caller_holds_loader_lock()
-}
-
-#[cfg(not(setpark_tsan))]
-fn in_foreign_code(platform: &Platform, frame: &SignalFrame) -> bool {
-    platform.foreign_code.was_interrupted(frame)
-}
-
-/// The frame says where the thread was. Where it is now, only its stack can tell.
-#[cfg(setpark_tsan)]
-fn in_foreign_code(platform: &Platform, _: &SignalFrame) -> bool {
-    sanitizer::any_caller(&mut |address| platform.foreign_code.was_interrupted(&SignalFrame::at(address)))
-}
-
 fn preempt(frame: &mut SignalFrame) {
     let mut masked = Masked::new();
-    alarm::ring_if_due(&masked);
+    masked.ring_alarm_if_due();
     // The worker goes on to other threads without returning from this handler, and they need ticks too.
     let in_handler = signal::change_blocked(libc::SIG_SETMASK, frame.blocked());
     masked.suspend(Stop::Preempted);
     // Blocked until the return, or a tick after the unmask could move the thread again and leave the frame stale.
     signal::change_blocked(libc::SIG_SETMASK, in_handler);
     let local = masked.local();
-    if let Some(host) = Host::of(local) {
+    if let Some(host) = local.host() {
         // The return installs what the frame says, which is still what the last worker had.
         host.adopt(frame);
     }
     // An ordinary unmask could switch with the tick blocked. Any that is pending waits for the next.
-    unmask_quietly(masked);
-}
-
-/// Takes the pending tick, unless the unmask was inside a handler or a loader lock.
-#[cold]
-pub fn take_pending_slow() {
-    let mut masked = Masked::new();
-    let local = masked.local();
-    // If it is false, a tick came since the caller looked, and has preempted the thread already.
-    if local.pending.swap(false, Relaxed) {
-        match Host::of(local).filter(|_| fork::has_workers()) {
-            Some(host) if host.caller_in_handler() || Platform::get().glibc.caller_holds_loader_lock() => {
-                host.ticker.retry();
-            }
-            Some(_) => {
-                alarm::ring_if_due(&masked);
-                masked.suspend(Stop::Preempted);
-            }
-            None => alarm::ring_if_due(&masked),
-        }
-    }
-    // Not an ordinary unmask, which would come back here: on a very short slice, deeper each time.
-    unmask_quietly(masked);
-}
-
-/// Unmasks without looking for a pending tick.
-fn unmask_quietly(masked: Masked) {
-    let local = masked.local();
-    mem::forget(masked);
-    sanitizer::unmasking();
-    compiler_fence(SeqCst);
-    local.mask.store(local.mask.load(Relaxed) - RUNTIME, Relaxed);
+    masked.lift_quietly();
 }

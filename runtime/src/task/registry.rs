@@ -1,86 +1,91 @@
-//! Where records come from: a table that only grows, with a free list, and a cache of that list for each worker.
+//! Where tasks come from: a table that only grows, with a free list, and a cache of that list for each worker.
 //!
-//! The table is mapped directly, so an OS thread can get a record while inside the program's allocator.
+//! The table is mapped directly, so an OS thread can get a task while inside the program's allocator.
 
-use super::record::{Owner, Record, Threads, Unlisted};
-use crate::{guarded::Guarded, interrupt::Masked, machine::sanitizer, machine::sys};
+use super::control_block::{Task, TaskList, Unlisted};
+use super::id::Owner;
+use super::life_cycle::State;
+use super::lock_order::Rank;
+use super::mask::Masked;
+use super::priority::{Inheritance, NORMAL, priorities_in_use};
+use super::spin_lock::SpinLock;
+use crate::sys::{self, sanitizer};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 use std::{io, ops::Range, ptr};
 
-/// Records in each mapping, and the most mappings that an `Owner` can index.
-const PAGE_RECORDS: usize = 4096;
-const PAGES: usize = (1 << (32 - Owner::FLAG_BITS)) / PAGE_RECORDS;
-/// How many records, and ids, a worker takes at once: the shared list is locked once in this many spawns.
+/// Tasks in each mapping, and the most mappings that an `Owner` can index.
+const PAGE_TASKS: usize = 4096;
+const PAGES: usize = (1 << (32 - Owner::FLAG_BITS)) / PAGE_TASKS;
+/// How many tasks, and ids, a worker takes at once: the shared list is locked once in this many spawns.
 const BATCH: usize = 64;
-/// The most records that a worker keeps.
+/// The most tasks that a worker keeps.
 const CACHED: usize = 2048;
 
-static TABLE: [AtomicPtr<Record>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
-/// How many records exist. Written under the guard of `FREE`.
+static TABLE: [AtomicPtr<Task>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
+/// How many tasks exist. Written under the guard of `FREE`.
 static MADE: AtomicUsize = AtomicUsize::new(0);
-static FREE: Guarded<Threads> = Guarded::new(Threads::new());
+static FREE: SpinLock<TaskList> = SpinLock::new(Rank::Scheduler, TaskList::new());
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
-/// The record at `index`, whether in use or not.
+/// The task at `index`, whether in use or not.
 #[inline]
-pub fn get(index: usize) -> Option<&'static Record> {
-    // ORDERING: Acquire pairs with the Release in `make`, and carries the page and the record.
-    // SAFETY: records below `MADE` are initialised and never freed.
-    (index < MADE.load(Acquire))
-        .then(|| unsafe { &*TABLE[index / PAGE_RECORDS].load(Relaxed).add(index % PAGE_RECORDS) })
+pub fn get(index: usize) -> Option<&'static Task> {
+    // ORDERING: Acquire pairs with the Release in `make`, and carries the page and the task.
+    // SAFETY: tasks below `MADE` are initialised and never freed.
+    (index < MADE.load(Acquire)).then(|| unsafe { &*TABLE[index / PAGE_TASKS].load(Relaxed).add(index % PAGE_TASKS) })
 }
 
-/// The record of the thread that `owner` names, unless it had been reused a moment ago.
+/// The task of the thread that `owner` names, unless it had been reused a moment ago.
 #[inline]
-pub fn find(owner: Owner) -> Option<&'static Record> {
-    get(owner.index()).filter(|record| record.owner() == owner)
+pub fn find(owner: Owner) -> Option<&'static Task> {
+    get(owner.index()).filter(|task| task.owner() == owner)
 }
 
-/// Forgets the free records, whose guard may have been held at the `fork` by a thread that is gone.
+/// Forgets the free tasks, whose guard may have been held at the `fork` by a thread that is gone.
 ///
 /// # Safety
 /// The caller is the only thread of a new child, and does not hold the guard.
 pub unsafe fn reset_after_fork() {
-    // SAFETY: all of a `Guarded` is in cells, and nobody else is left to use it.
-    unsafe { (&raw const FREE).cast_mut().write(Guarded::new(Threads::new())) };
+    // SAFETY: all of a `SpinLock` is in cells, and nobody else is left to use it.
+    unsafe { (&raw const FREE).cast_mut().write(SpinLock::new(Rank::Scheduler, TaskList::new())) };
 }
 
-/// Adds a record to the table. The caller holds the guard of `FREE`.
+/// Adds a task to the table. The caller holds the guard of `FREE`.
 fn make() -> io::Result<Unlisted> {
     let index = MADE.load(Relaxed);
-    let page = TABLE.get(index / PAGE_RECORDS).ok_or(io::ErrorKind::OutOfMemory)?;
-    if index.is_multiple_of(PAGE_RECORDS) {
-        page.store(sys::map(PAGE_RECORDS * size_of::<Record>())? as *mut Record, Relaxed);
+    let page = TABLE.get(index / PAGE_TASKS).ok_or(io::ErrorKind::OutOfMemory)?;
+    if index.is_multiple_of(PAGE_TASKS) {
+        page.store(sys::map(PAGE_TASKS * size_of::<Task>())? as *mut Task, Relaxed);
     }
     // SAFETY: the place is in a page that is never unmapped, and nobody can reach it until `MADE` says so.
     unsafe {
-        let record = page.load(Relaxed).add(index % PAGE_RECORDS);
-        record.write(Record::new(index));
-        let record = (*record).settle();
+        let task = page.load(Relaxed).add(index % PAGE_TASKS);
+        task.write(Task::new(index));
+        let task = (*task).settle();
         MADE.store(index + 1, Release);
-        Ok(Unlisted::new(record))
+        Ok(Unlisted::new(task))
     }
 }
 
-/// Free records and ids. A worker keeps one; other threads make one for the moment.
-pub struct RecordCache {
-    free: Threads,
+/// Free tasks and ids. A worker keeps one; other threads make one for the moment.
+pub struct TaskCache {
+    free: TaskList,
     count: usize,
     ids: Range<u64>,
     batch: usize,
 }
 
-impl RecordCache {
+impl TaskCache {
     pub fn for_worker() -> Self {
-        Self { free: Threads::new(), count: 0, ids: 0..0, batch: BATCH }
+        Self { free: TaskList::new(), count: 0, ids: 0..0, batch: BATCH }
     }
 
     pub fn for_one() -> Self {
         Self { batch: 1, ..Self::for_worker() }
     }
 
-    /// A record for a new thread, with `references` references. The caller then calls `set_name`.
+    /// A task for a new thread, with `references` references. The caller then calls `set_name`.
     #[inline]
     pub fn take(&mut self, masked: &Masked, references: u32) -> io::Result<Unlisted> {
         let thread = match self.free.pop_front() {
@@ -95,21 +100,28 @@ impl RecordCache {
             let first = NEXT_ID.fetch_add(self.batch as u64, Relaxed);
             self.ids = first..first + self.batch as u64;
         }
-        // ORDERING: Relaxed, as the spawner publishes the record along with the thread.
-        let record = thread.record();
-        record.id.store(self.ids.next().unwrap_or(0), Relaxed);
-        record.slot.store(ptr::null_mut(), Relaxed);
-        record.cpu.store(ptr::null_mut(), Relaxed);
-        record.spawned_at.store(ptr::null_mut(), Relaxed);
-        record.reset_standing(masked);
-        record.activity.reset();
-        record.exit.reset();
-        record.token.reset();
+        // ORDERING: Relaxed, as the spawner publishes the task along with the thread.
+        let task = thread.get();
+        task.id.store(self.ids.next().unwrap_or(0), Relaxed);
+        task.state.advance(State::New);
+        task.stack.store(ptr::null_mut(), Relaxed);
+        task.cpu.set(None);
+        task.spawned_at.store(ptr::null_mut(), Relaxed);
+        if priorities_in_use() {
+            // The task's last thread may have ended with a lock held, and so with a level inherited.
+            task.inheritance.with(masked, |inheritance| {
+                *inheritance = Inheritance::new();
+                task.level.store(NORMAL, Relaxed);
+            });
+        }
+        task.activity.reset();
+        task.exit.reset();
+        task.token.reset();
         if sanitizer::hides_scheduler() {
             // Or ThreadSanitizer would put the new thread after the last one that waited here.
-            record.queued.reset();
+            task.queued.reset();
         }
-        record.references.store(references, Release);
+        task.references.store(references, Release);
         Ok(thread)
     }
 
@@ -126,12 +138,13 @@ impl RecordCache {
         })
     }
 
-    /// Takes back a record whose last reference has gone. It frees nothing, so it is safe anywhere.
+    /// Takes back a task whose last reference has gone. It frees nothing, so it is safe anywhere.
     #[inline]
     pub fn put(&mut self, masked: &Masked, thread: Unlisted) {
-        // A record that has run out of generations is dropped, so that no `Owner` ever names two threads.
-        let Some(owner) = thread.record().owner().0.checked_add(Owner::GENERATION) else { return };
-        thread.record().owner.store(owner, Relaxed);
+        thread.get().state.advance(State::Free);
+        // A task that has run out of generations is dropped, so that no `Owner` ever names two threads.
+        let Some(owner) = thread.get().owner().0.checked_add(Owner::GENERATION) else { return };
+        thread.get().owner.store(owner, Relaxed);
         self.free.push_front(thread);
         self.count += 1;
         if self.count > CACHED {
@@ -139,7 +152,7 @@ impl RecordCache {
         }
     }
 
-    /// Returns up to `most` records to the shared list.
+    /// Returns up to `most` tasks to the shared list.
     pub fn give_back(&mut self, masked: &Masked, most: usize) {
         FREE.with(masked, |free| {
             for thread in (0..most).map_while(|_| self.free.pop_front()) {
@@ -150,35 +163,35 @@ impl RecordCache {
     }
 }
 
-impl Record {
+impl Task {
     /// Adds a reference. The caller has one.
     #[inline]
     pub fn retain(&self) {
-        // ORDERING: Relaxed, as the caller's own reference keeps the record.
+        // ORDERING: Relaxed, as the caller's own reference keeps the task.
         if self.references.fetch_add(1, Relaxed) > u32::MAX / 2 {
             sys::fatal("too many handles to one thread");
         }
     }
 
-    /// Drops a reference, and returns the record if that was the last.
+    /// Drops a reference, and returns the task if that was the last.
     ///
     /// # Safety
     /// The caller has a reference, and stops using it.
     #[inline]
-    pub(super) unsafe fn unretain(&'static self) -> Option<Unlisted> {
+    pub unsafe fn unretain(&'static self) -> Option<Unlisted> {
         let _hidden = sanitizer::Hidden::new();
-        // ORDERING: AcqRel puts every holder's use of the record before its reuse.
-        // SAFETY: a live thread holds a reference, so with none left the record is in no list.
+        // ORDERING: AcqRel puts every holder's use of the task before its reuse.
+        // SAFETY: a live thread holds a reference, so with none left the task is in no list.
         (self.references.fetch_sub(1, AcqRel) == 1).then(|| unsafe { Unlisted::new(self) })
     }
 
-    /// Names a new thread, and frees the name of the record's last one. Calls the allocator.
+    /// Names a new thread, and frees the name of the task's last one. Calls the allocator.
     ///
     /// # Safety
     /// Nobody has borrowed the old name.
     #[inline]
     pub unsafe fn set_name(&self, name: Option<String>) {
-        // ORDERING: Relaxed, as the old name came to the caller with the record.
+        // ORDERING: Relaxed, as the old name came to the caller with the task.
         let old = self.name.load(Relaxed);
         if name.is_some() || !old.is_null() {
             // ORDERING: Release pairs with the Acquire in `name`.

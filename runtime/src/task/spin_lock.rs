@@ -1,23 +1,23 @@
-//! The guard lock: the spin lock under every queue in the runtime.
+//! The spin lock under every queue in the runtime: xv6's `struct spinlock`, and what Solaris calls a queue's *guard*.
 //!
 //! Invariant: its holder is masked. A holder that could be preempted would leave its own CPU spinning for ever.
 //!
-//! Lock order: a wait queue, then any one of the scheduler's guards. Only the deadlock walk nests those: its own
-//! guard, then the `standing` of two threads. Code under a guard does not allocate, park or log.
+//! Code under it does not allocate, park or log. `lock_order` says which locks may be taken under which.
 
-use crate::facade::atomic::AtomicU32;
-use crate::facade::atomic::Ordering::{Acquire, Release};
-use crate::facade::{Backoff, UnsafeCell};
-use crate::interrupt::Masked;
+use super::lock_order::Rank;
+use super::mask::{Masked, is_disabled};
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Release};
+use crate::sys::{self, Backoff, UnsafeCell};
 use std::ops::Deref;
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
 
 /// The bare lock.
-pub struct GuardLock(AtomicU32);
+pub struct RawSpinLock(AtomicU32);
 
-impl GuardLock {
+impl RawSpinLock {
     crate::const_unless_loom! {
         pub fn new() -> Self {
             Self(AtomicU32::new(FREE))
@@ -26,7 +26,8 @@ impl GuardLock {
 
     /// The caller keeps its mask until it has called `release`.
     #[inline(always)]
-    pub fn acquire(&self, _: &Masked) {
+    pub fn acquire(&self, masked: &Masked, rank: Rank) {
+        masked.local().locks.check(rank);
         // ORDERING: Acquire pairs with the Release in `release`, and shows us the last holder's writes.
         if self.0.swap(HELD, Acquire) != FREE {
             self.acquire_slow();
@@ -51,53 +52,54 @@ impl GuardLock {
     pub unsafe fn release(&self) {
         // ORDERING: Release publishes the guarded data to the Acquire in `acquire`.
         // loom can order a plain store before a swap that failed earlier, and strand the spinner.
-        if cfg!(loom) {
+        if sys::MODELLED {
             _ = self.0.swap(FREE, Release)
         } else {
             self.0.store(FREE, Release)
         }
+        assert!(!sys::MODELLED || is_disabled(), "a spin lock was held without the mask");
         Backoff::changed(&self.0);
     }
 }
 
-/// A value under a guard lock.
-pub struct Guarded<T> {
-    lock: GuardLock,
+/// A value under a spin lock.
+pub struct SpinLock<T> {
+    lock: RawSpinLock,
+    rank: Rank,
     value: UnsafeCell<T>,
 }
 
 // SAFETY: the lock gives the value to one thread at a time.
-unsafe impl<T: Send> Sync for Guarded<T> {}
+unsafe impl<T: Send> Sync for SpinLock<T> {}
 
-impl<T> Guarded<T> {
+impl<T> SpinLock<T> {
     crate::const_unless_loom! {
-        pub fn new(value: T) -> Self {
-            Self { lock: GuardLock::new(), value: UnsafeCell::new(value) }
+        pub fn new(rank: Rank, value: T) -> Self {
+            Self { lock: RawSpinLock::new(), rank, value: UnsafeCell::new(value) }
         }
     }
 
     /// Runs `f`, which must not panic, under the lock.
     #[inline(always)]
     pub fn with<R>(&self, masked: &Masked, f: impl FnOnce(&mut T) -> R) -> R {
-        self.lock.acquire(masked);
+        let _locked = self.lock(masked);
         // SAFETY: the lock keeps other CPUs out, and the mask keeps out this CPU's other threads.
-        let result = self.value.with_mut(|value| f(unsafe { &mut *value }));
-        // SAFETY: we took it above.
-        unsafe { self.lock.release() };
-        result
+        self.value.with_mut(|value| f(unsafe { &mut *value }))
     }
 
-    /// Takes the lock for reading, for a caller whose holds overlap.
-    pub fn lock<'a>(&'a self, masked: &'a Masked) -> Locked<'a, T> {
-        self.lock.acquire(masked);
-        Locked(self)
+    /// Takes the lock until the result is dropped, for a caller whose holds overlap.
+    #[inline(always)]
+    pub fn lock<'a>(&'a self, masked: &'a Masked) -> SpinLockGuard<'a, T> {
+        self.lock.acquire(masked, self.rank);
+        masked.local().locks.count(self.rank, 1);
+        SpinLockGuard(self, masked)
     }
 }
 
-/// Holds a guard lock, and borrows the mask.
-pub struct Locked<'a, T>(&'a Guarded<T>);
+/// Holds a spin lock, and borrows the mask.
+pub struct SpinLockGuard<'a, T>(&'a SpinLock<T>, &'a Masked);
 
-impl<T> Deref for Locked<'_, T> {
+impl<T> Deref for SpinLockGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -106,8 +108,10 @@ impl<T> Deref for Locked<'_, T> {
     }
 }
 
-impl<T> Drop for Locked<'_, T> {
+impl<T> Drop for SpinLockGuard<'_, T> {
+    #[inline(always)]
     fn drop(&mut self) {
+        self.1.local().locks.count(self.0.rank, -1);
         // SAFETY: we hold the lock.
         unsafe { self.0.lock.release() };
     }

@@ -18,11 +18,11 @@
 //!
 //! Rejected: storing `Parked` before the switch, which lets two CPUs share one stack.
 
-use super::record::{Record, Unlisted};
-use crate::facade::atomic::AtomicU32;
-use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::facade::{Cell, futex_wait};
-use crate::machine::{clock::Moment, sanitizer::Hidden, sanitizer::Revealed};
+use super::list::Unlisted;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sys::sanitizer::{Hidden, Revealed};
+use crate::sys::{Cell, Instant, futex_wait};
 
 const ARMED: u32 = 0;
 const PARKED: u32 = 1;
@@ -33,21 +33,33 @@ const NUDGED: u32 = 5;
 /// The low bits are the state. The rest count the rounds of a wait that is reused.
 const STATE: u32 = 7;
 
-pub struct Wait {
+/// How a wait ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Another thread woke it.
+    Woken,
+    /// Its deadline passed.
+    TimedOut,
+    /// The thread's priority changed, so it is to take a new place in its wait queue.
+    Nudged,
+}
+
+/// `T` is always `Task`. It is a parameter only because a task holds waits, and so is defined after them.
+pub struct Wait<T: 'static> {
     word: AtomicU32,
     /// Written by the waiter before it parks; read by whoever takes the wait out of `Parked`.
-    thread: Cell<Option<&'static Record>>,
+    thread: Cell<Option<&'static T>>,
 }
 
 // SAFETY: the change to `Parked` hands `thread` over, and the thread does not run again until it has been read.
-unsafe impl Sync for Wait {}
+unsafe impl<T: Sync> Sync for Wait<T> {}
 
 /// What whoever ended a wait must still do. Until then the thread stays asleep.
 #[must_use]
-pub enum Wakeup {
+pub enum Wakeup<T: 'static> {
     /// The thread had not gone to sleep, and now will not.
     None,
-    Enqueue(Unlisted),
+    Enqueue(Unlisted<T>),
     /// Only an address: the wait may be gone already.
     Futex(*const AtomicU32),
 }
@@ -56,7 +68,7 @@ pub enum Wakeup {
 #[derive(Clone, Copy, Debug)]
 pub struct Round(u32);
 
-impl Wait {
+impl<T> Wait<T> {
     /// An armed wait.
     #[inline]
     pub fn new() -> Self {
@@ -89,27 +101,21 @@ impl Wait {
         Some(Round(round))
     }
 
-    /// `Some(true)` once woken, `Some(false)` once timed out or nudged.
+    /// How the wait has ended, if it has.
     #[inline]
-    pub fn outcome(&self) -> Option<bool> {
+    pub fn outcome(&self) -> Option<Outcome> {
         let _revealed = Revealed::new();
         // ORDERING: Acquire pairs with the Release of whoever ended the wait, and shows us what they did before.
         match self.word.load(Acquire) & STATE {
-            WOKEN => Some(true),
-            TIMED_OUT | NUDGED => Some(false),
+            WOKEN => Some(Outcome::Woken),
+            TIMED_OUT => Some(Outcome::TimedOut),
+            NUDGED => Some(Outcome::Nudged),
             _ => None,
         }
     }
 
-    /// Whether the wait ended by its deadline, for a waiter that has seen it end.
-    #[inline]
-    pub fn timed_out(&self) -> bool {
-        // ORDERING: Relaxed, as `outcome` has acquired.
-        self.word.load(Relaxed) & STATE == TIMED_OUT
-    }
-
     /// Ends the wait as neither woken nor timed out. `None` if it had ended.
-    pub fn nudge(&'static self) -> Option<Wakeup> {
+    pub fn nudge(&'static self) -> Option<Wakeup<T>> {
         // ORDERING: a write, which unlike the load in `end` cannot see an ended wait that has since been armed again.
         // If the wait is armed later, Release carries the reason for the nudge to `rearm`.
         self.word.fetch_add(0, Release);
@@ -122,7 +128,7 @@ impl Wait {
     /// # Safety
     /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.
     #[inline]
-    pub unsafe fn wake(this: *const Self) -> Wakeup {
+    pub unsafe fn wake(this: *const Self) -> Wakeup<T> {
         let _revealed = Revealed::new();
         // ORDERING: Release publishes our writes to `outcome`. Acquire pairs with `commit`, and carries `thread` and
         // the state of its stack.
@@ -131,7 +137,7 @@ impl Wait {
     }
 
     /// Wakes the wait if it is still in `round`. `None` if that has ended.
-    pub fn wake_round(&'static self, round: Round) -> Option<Wakeup> {
+    pub fn wake_round(&'static self, round: Round) -> Option<Wakeup<T>> {
         let _revealed = Revealed::new();
         // SAFETY: the wait is never freed.
         unsafe { Self::end(self, Some(round), WOKEN) }
@@ -141,14 +147,14 @@ impl Wait {
     ///
     /// # Safety
     /// As for `wake`.
-    pub unsafe fn expire(this: *const Self) -> Option<Wakeup> {
+    pub unsafe fn expire(this: *const Self) -> Option<Wakeup<T>> {
         // SAFETY: as the caller promised.
         unsafe { Self::end(this, None, TIMED_OUT) }
     }
 
     /// # Safety
     /// As for `wake`.
-    unsafe fn end(this: *const Self, round: Option<Round>, state: u32) -> Option<Wakeup> {
+    unsafe fn end(this: *const Self, round: Option<Round>, state: u32) -> Option<Wakeup<T>> {
         let live = |word: u32| word & STATE < WOKEN && round.is_none_or(|round| word & !STATE == round.0);
         // ORDERING: as in `wake`. A failure acquires for a waiter that cancels, and finds that it was woken.
         // SAFETY: as the caller promised.
@@ -161,7 +167,7 @@ impl Wait {
     /// # Safety
     /// The caller has just ended the wait, whose word was `before`.
     #[inline]
-    unsafe fn wakeup(this: *const Self, before: u32) -> Wakeup {
+    unsafe fn wakeup(this: *const Self, before: u32) -> Wakeup<T> {
         let _hidden = Hidden::new();
         match before & STATE {
             // SAFETY: a parked thread keeps its wait alive, and only the caller can make it run.
@@ -175,7 +181,7 @@ impl Wait {
 
     /// Names the green thread that is about to switch away.
     #[inline]
-    pub fn set_thread(&self, thread: &'static Record) {
+    pub fn set_thread(&self, thread: &'static T) {
         self.thread.set(Some(thread));
     }
 
@@ -192,14 +198,14 @@ impl Wait {
         word.compare_exchange(round | ARMED, round | PARKED, Release, Relaxed).is_ok()
     }
 
-    /// Sleeps in the kernel until the wait ends, and says whether it was woken.
-    pub fn block_in_kernel(&self, deadline: Moment) -> bool {
+    /// Sleeps in the kernel until the wait ends.
+    pub fn block_in_kernel(&self, deadline: Instant) -> Outcome {
         // ORDERING: Relaxed, as `outcome` acquires and the waker needs nothing from us.
         let round = self.word.load(Relaxed) & !STATE;
         let _ = self.word.compare_exchange(round | ARMED, round | BLOCKED, Relaxed, Relaxed);
         loop {
-            if let Some(woken) = self.outcome() {
-                return woken;
+            if let Some(outcome) = self.outcome() {
+                return outcome;
             }
             if !futex_wait(&self.word, round | BLOCKED, deadline) {
                 // SAFETY: we borrow the wait.
@@ -210,13 +216,13 @@ impl Wait {
 }
 
 /// A wait for `setpark`, whose wakers may outlive it by any time. It is never freed.
-pub struct LastingWait {
-    pub wait: Wait,
+pub struct LastingWait<T: 'static> {
+    pub wait: Wait<T>,
     /// The next on its thread's list of unused ones. Only that thread touches it.
-    pub next: Cell<Option<&'static LastingWait>>,
+    pub next: Cell<Option<&'static Self>>,
 }
 
-impl LastingWait {
+impl<T> LastingWait<T> {
     pub fn new() -> Self {
         Self { wait: Wait::new(), next: Cell::new(None) }
     }

@@ -60,16 +60,16 @@
 //! # assert_eq!(count.into_inner(), 8000);
 //! ```
 
-// The states and their invariant are in `sched::wait`.
+// The states and their invariant are in `task::wait`.
 
-use crate::activity::Reason;
-use crate::interrupt::{self, Masked};
-use crate::machine::clock::Moment;
-use crate::sched::wait::{LastingWait, Round, Wait};
-use crate::sched::{self, Placement};
+use crate::policy::Cause;
+use crate::sched;
+use crate::sys::Instant;
+use crate::task::wait::{LastingWait, Round};
+use crate::task::{Masked, Outcome, Reason, Task, Wait, assert_may_park};
 use std::{fmt, time::Duration};
 
-pub use crate::wait_queue::{WaitQueue, WaitQueueGuard};
+pub use super::queue::{WaitQueue, WaitQueueGuard};
 
 /// Arms one wait for the calling thread, and returns its two ends.
 ///
@@ -82,7 +82,7 @@ pub fn setpark() -> (Parker, Unparker) {
         let masked = Masked::new();
         let unused = thread.unused_waits.get().inspect(|first| thread.unused_waits.set(first.next.get()));
         drop(masked);
-        // A thread allocates only if it has more waits armed at once than any before it on this record.
+        // A thread allocates only if it has more waits armed at once than any before it on this task.
         let lasting = unused.unwrap_or_else(|| Box::leak(Box::new(LastingWait::new())));
         if let Some(round) = lasting.wait.next_round() {
             return (Parker { lasting }, Unparker { wait: &lasting.wait, round });
@@ -93,7 +93,7 @@ pub fn setpark() -> (Parker, Unparker) {
 /// The sleeping end of a wait. It stays on the thread that made it; dropping it ends the wait.
 #[must_use = "dropping a Parker ends its wait"]
 pub struct Parker {
-    lasting: &'static LastingWait,
+    lasting: &'static LastingWait<Task>,
 }
 
 impl Parker {
@@ -103,21 +103,21 @@ impl Parker {
     /// If the thread holds a `SpinLock` or the interrupt mask.
     #[track_caller]
     pub fn park(self) {
-        self.park_until(Moment::NEVER);
+        self.park_until(Instant::NEVER);
     }
 
     /// As [`park`](Self::park), for at most `timeout`. Returns true if unparked, which is exactly when some call of
     /// [`Unparker::unpark`] returns true.
     #[track_caller]
     pub fn park_timeout(self, timeout: Duration) -> bool {
-        self.park_until(Moment::after(timeout))
+        self.park_until(Instant::after(timeout))
     }
 
     #[track_caller]
-    fn park_until(self, deadline: Moment) -> bool {
-        interrupt::assert_may_park();
+    fn park_until(self, deadline: Instant) -> bool {
+        assert_may_park();
         let _waiting = sched::waiting_for(Reason::Unpark, 0);
-        sched::block(&mut Masked::new(), &self.lasting.wait, deadline)
+        sched::block(&mut Masked::new(), &self.lasting.wait, deadline) == Outcome::Woken
     }
 }
 
@@ -144,7 +144,7 @@ impl Unparker {
     /// next waiter instead. This never parks or allocates, so it may be called under a `SpinLock`.
     pub fn unpark(&self) -> bool {
         let masked = Masked::new();
-        self.wait.wake_round(self.round).map(|wakeup| sched::deliver(&masked, wakeup, Placement::Next)).is_some()
+        self.wait.wake_round(self.round).map(|wakeup| sched::deliver(&masked, wakeup, Cause::Woken)).is_some()
     }
 }
 

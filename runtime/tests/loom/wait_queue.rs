@@ -4,7 +4,7 @@ use crate::{A_WHILE, as_both_kinds};
 use loom::thread;
 use setpark_runtime::internal::atomic::{AtomicBool, Ordering::Relaxed};
 use setpark_runtime::internal::model::{Identity, check, spawn_green};
-use setpark_runtime::internal::{Moment, Ticket};
+use setpark_runtime::internal::{Instant, Ticket};
 use setpark_runtime::park::WaitQueue;
 use std::rc::Rc;
 
@@ -120,7 +120,7 @@ fn the_reason_for_a_nudge_that_finds_a_wait_ended_is_seen_in_the_next() {
                 me.set_base_level(0);
             }
         });
-        let ticket = Ticket::until(Moment::NEVER);
+        let ticket = Ticket::until(Instant::NEVER);
         queue.lock().wait_watched(ticket, || (), |queue| _ = queue.wake_one());
         queue.lock().wait_watched(ticket, || (), |queue| _ = changed.load(Relaxed) && queue.wake_one());
         raiser.join().unwrap();

@@ -1,15 +1,18 @@
 //! A routed futex wait against a wake.
 
-use super::{check, spawn_green};
-use crate::facade::atomic::AtomicU32;
-use crate::facade::atomic::Ordering::Relaxed;
-use crate::machine::clock::Moment;
-use crate::routing::futex::{Futexes, Outcome};
-use crate::wait_queue::WaitQueue;
+use crate::sched::modelled::{check, spawn_green};
+use crate::sys::Instant;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::wait::WaitQueue;
 use loom::thread::JoinHandle;
+use shipped::{FutexResult, Futexes};
 use std::{ptr, rc::Rc};
 
-const SOON: Moment = Moment(1);
+#[path = "../../src/routing/futex.rs"]
+mod shipped;
+
+const SOON: Instant = Instant(1);
 
 /// Two words that share a bucket.
 struct Words {
@@ -22,7 +25,7 @@ impl Words {
         Rc::new(Self { futexes: Futexes([WaitQueue::new(())]), words: Default::default() })
     }
 
-    fn waiter(self: &Rc<Self>, word: usize, deadline: Moment) -> JoinHandle<Outcome> {
+    fn waiter(self: &Rc<Self>, word: usize, deadline: Instant) -> JoinHandle<FutexResult> {
         let this = self.clone();
         spawn_green(move || this.futexes.wait(&this.words[word], 0, deadline))
     }
@@ -38,9 +41,9 @@ impl Words {
 fn a_waiter_sees_the_change_or_the_waker_sees_the_waiter() {
     check(4, || {
         let words = Words::new();
-        let waiter = words.waiter(0, Moment::NEVER);
+        let waiter = words.waiter(0, Instant::NEVER);
         let woken = words.release(0);
-        assert_eq!(waiter.join().unwrap(), if woken == 1 { Outcome::Woken } else { Outcome::Changed });
+        assert_eq!(waiter.join().unwrap(), if woken == 1 { FutexResult::Woken } else { FutexResult::Changed });
     });
 }
 
@@ -51,7 +54,7 @@ fn a_wake_counts_exactly_the_waiters_that_report_it() {
         let waiters = [words.waiter(0, SOON), words.waiter(0, SOON)];
         let woken = words.release(0);
         let outcomes = waiters.map(|waiter| waiter.join().unwrap());
-        assert_eq!(outcomes.iter().filter(|&outcome| *outcome == Outcome::Woken).count(), woken);
+        assert_eq!(outcomes.iter().filter(|&outcome| *outcome == FutexResult::Woken).count(), woken);
     });
 }
 
@@ -59,10 +62,10 @@ fn a_wake_counts_exactly_the_waiters_that_report_it() {
 fn a_wake_is_not_spent_on_another_word_of_the_bucket() {
     check(2, || {
         let words = Words::new();
-        let waiters = [words.waiter(1, Moment::NEVER), words.waiter(0, Moment::NEVER)];
+        let waiters = [words.waiter(1, Instant::NEVER), words.waiter(0, Instant::NEVER)];
         for (word, waiter) in waiters.into_iter().rev().enumerate() {
             let woken = words.release(word);
-            assert_eq!(waiter.join().unwrap() == Outcome::Woken, woken == 1);
+            assert_eq!(waiter.join().unwrap() == FutexResult::Woken, woken == 1);
         }
     });
 }

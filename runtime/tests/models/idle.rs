@@ -1,17 +1,17 @@
 //! A CPU going idle against new work. A CPU that sleeps through it is a deadlock, which loom reports.
 
-use super::{check, new_record};
-use crate::interrupt::Masked;
-use crate::machine::clock::Moment;
+use crate::policy::Cause;
 use crate::sched::idle::{Idlers, Urgency};
-use crate::sched::lanes::{LaneSet, Placement};
-use crate::sched::record::Unlisted;
+use crate::sched::lanes::LaneSet;
+use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
-use crate::sched::{timers::Timers, wait::Wait};
+use crate::sched::timers::Timers;
+use crate::sys::Instant;
+use crate::task::{CpuId, Masked, SchedulerId, Unlisted, Wait};
 use loom::thread::{self, JoinHandle};
 use std::rc::Rc;
 
-const SOON: Moment = Moment(1);
+const SOON: Instant = Instant(1);
 
 /// Idle CPUs, and the one queue that they take work from.
 struct Machine {
@@ -21,20 +21,20 @@ struct Machine {
 
 impl Machine {
     fn new(cpus: usize) -> Rc<Self> {
-        Rc::new(Self { idlers: Idlers::new(cpus), queue: RunQueue::new() })
+        Rc::new(Self { idlers: Idlers::new(cpus), queue: RunQueue::new(CpuId { scheduler: SchedulerId(0), index: 0 }) })
     }
 
     /// Searches and rests as `Worker::idle` does, until it has a thread, which then keeps the CPU for good.
-    fn search(&self, cpu: usize, mut nap_until: Option<Moment>) {
+    fn search(&self, cpu: usize, mut nap_until: Option<Instant>) {
         let masked = Masked::new();
         let has_work = || !self.queue.is_empty(&masked);
         while self.queue.pop(&masked, LaneSet::ALL).is_none() {
-            self.idlers.rest(cpu, nap_until.take(), has_work, || Moment::NEVER);
+            self.idlers.rest(cpu, nap_until.take(), has_work, || Instant::NEVER);
         }
         self.idlers.stop_searching(cpu, has_work);
     }
 
-    fn spawn_idle(self: &Rc<Self>, cpu: usize, nap_until: Option<Moment>) -> JoinHandle<()> {
+    fn spawn_idle(self: &Rc<Self>, cpu: usize, nap_until: Option<Instant>) -> JoinHandle<()> {
         let this = self.clone();
         thread::spawn(move || {
             this.idlers.start_searching();
@@ -43,8 +43,8 @@ impl Machine {
     }
 
     fn enqueue(&self, urgency: Urgency) {
-        // SAFETY: the record is new, and has no thread.
-        self.queue.push(&Masked::new(), unsafe { Unlisted::new(new_record()) }, Placement::Fresh);
+        // SAFETY: the task is new, and has no thread.
+        self.queue.push(&Masked::new(), unsafe { Unlisted::new(new_task()) }, Cause::Notified);
         self.idlers.notify(0, urgency);
     }
 }
@@ -81,7 +81,7 @@ fn a_napper_answers_for_the_sleeper_that_relied_on_it() {
         // The work comes as the nap begins, so its pusher wakes nobody.
         let deadline = || {
             (0..2).for_each(|_| machine.enqueue(Urgency::Low));
-            Moment::NEVER
+            Instant::NEVER
         };
         machine.idlers.start_searching();
         machine.idlers.rest(0, Some(SOON), || false, deadline);
@@ -99,14 +99,14 @@ fn a_cpu_does_not_sleep_through_a_timer_that_a_surplus_worker_arms() {
             move || {
                 let ((idlers, timers, _), masked) = (&*shared, Masked::new());
                 idlers.start_searching();
-                while timers.earliest() == Moment::NEVER {
+                while timers.earliest() == Instant::NEVER {
                     idlers.rest(0, None, || false, || timers.earliest_for_certain(&masked));
                 }
             }
         });
         let (idlers, timers, wait) = &*shared;
-        // SAFETY: the record has no timer, and the wait lasts as long as the heap.
-        unsafe { timers.arm(&Masked::new(), new_record(), wait, SOON) };
+        // SAFETY: the task has no timer, and the wait lasts as long as the heap.
+        unsafe { timers.arm(&Masked::new(), new_task(), wait, SOON) };
         idlers.wake(0);
         holder.join().unwrap();
     });

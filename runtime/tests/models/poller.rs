@@ -2,13 +2,15 @@
 //!
 //! A lost wake-up shows as a deadlock.
 
-use super::slot::{Direction, Slot};
-use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::facade::atomic::{AtomicBool, AtomicU32};
+use crate::policy::Cause;
+use crate::sched;
 use crate::sched::idle::{Idlers, Urgency};
-use crate::sched::model::{check, spawn_green, turn_green};
-use crate::sched::{self, Placement, record::Threads};
-use crate::{guarded::Guarded, interrupt::Masked, machine::clock::Moment};
+use crate::sched::modelled::{check, spawn_green, turn_green};
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::atomic::{AtomicBool, AtomicU32};
+use crate::sys::{Direction, Instant};
+use crate::task::{Masked, Rank, SpinLock, TaskList};
+use crate::wait::descriptor::slot::Slot;
 use loom::thread;
 use std::rc::Rc;
 
@@ -24,7 +26,7 @@ impl Socket {
     }
 
     /// One round of a receiver's loop. True if it got a datagram.
-    fn try_then_wait(&self, deadline: Moment) -> bool {
+    fn try_then_wait(&self, deadline: Instant) -> bool {
         let seen = self.slot.edges(Direction::Read);
         // Relaxed, so that only the slot's orderings stand between a counted edge and a stale "would block".
         let received = self.datagrams.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok();
@@ -35,16 +37,16 @@ impl Socket {
     }
 
     fn receive(&self) {
-        while !self.try_then_wait(Moment::NEVER) {}
+        while !self.try_then_wait(Instant::NEVER) {}
     }
 
     /// Plays the kernel and the poller: `count` datagrams arrive, and make one edge.
     fn deliver(&self, count: u32) {
         self.datagrams.fetch_add(count, Relaxed);
-        let (masked, mut woken) = (Masked::new(), Threads::new());
+        let (masked, mut woken) = (Masked::new(), TaskList::new());
         self.slot.fire(&masked, &[Direction::Read], &mut woken);
         while let Some(thread) = woken.pop_front() {
-            sched::ready(&masked, thread, Placement::Fresh);
+            sched::ready(&masked, thread, Cause::Notified);
         }
     }
 
@@ -84,7 +86,7 @@ fn a_timeout_that_races_an_edge_leaves_the_slot_usable() {
             move || socket.deliver(1)
         });
         turn_green();
-        if !socket.try_then_wait(Moment(1)) {
+        if !socket.try_then_wait(Instant(1)) {
             socket.receive();
         }
         poller.join().unwrap();
@@ -95,16 +97,17 @@ fn a_timeout_that_races_an_edge_leaves_the_slot_usable() {
 struct Machine {
     idlers: Idlers,
     /// Stands for the run queues: how many threads wait.
-    queued: Guarded<u32>,
+    queued: SpinLock<u32>,
     /// Stands for the timers, whose guard a CPU takes on its way to bed.
-    timers: Guarded<()>,
+    timers: SpinLock<()>,
     stopping: AtomicBool,
     cpus: usize,
 }
 
 impl Machine {
     fn new(cpus: usize) -> Rc<Self> {
-        let (queued, timers, stopping) = (Guarded::new(0), Guarded::new(()), AtomicBool::new(false));
+        let (queued, timers, stopping) =
+            (SpinLock::new(Rank::Scheduler, 0), SpinLock::new(Rank::Scheduler, ()), AtomicBool::new(false));
         Rc::new(Self { idlers: Idlers::new(cpus), queued, timers, stopping, cpus })
     }
 
@@ -113,7 +116,7 @@ impl Machine {
         let (masked, epoll) = (Masked::new(), &self.idlers.epoll);
         let has_work = || self.queued.with(&masked, |queued| *queued != 0);
         let deadline =
-            || self.timers.with(&masked, |()| if self.stopping.load(Acquire) { Moment(0) } else { Moment::NEVER });
+            || self.timers.with(&masked, |()| if self.stopping.load(Acquire) { Instant(0) } else { Instant::NEVER });
         self.idlers.start_searching();
         while !self.stopping.load(Acquire) {
             if (epoll.is_open() && epoll.collect()) || self.queued.with(&masked, std::mem::take) != 0 {

@@ -1,26 +1,26 @@
 //! A run queue against a thief, and against a joiner that takes a thread from its middle.
 
-use super::{check, new_record};
-use crate::interrupt::Masked;
-use crate::sched::lanes::{LaneSet, Placement};
-use crate::sched::record::{Record, Unlisted};
+use crate::policy::Cause;
+use crate::sched::lanes::LaneSet;
+use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
+use crate::task::{CpuId, Masked, SchedulerId, Task, Unlisted};
 use loom::thread::{self, JoinHandle};
 use std::{iter, rc::Rc};
 
 type Queues = Rc<[RunQueue; 2]>;
 
-fn push(queue: &RunQueue, placement: Placement) -> &'static Record {
-    let thread = new_record();
-    // SAFETY: the record is new, and has no thread.
-    queue.push(&Masked::new(), unsafe { Unlisted::new(thread) }, placement);
+fn push(queue: &RunQueue, cause: Cause) -> &'static Task {
+    let thread = new_task();
+    // SAFETY: the task is new, and has no thread.
+    queue.push(&Masked::new(), unsafe { Unlisted::new(thread) }, cause);
     thread
 }
 
 /// Uses a thread as its worker would, so that loom checks the hand-over, and returns its index.
 fn run(thread: Unlisted) -> usize {
-    thread.record().stack_class.set(1);
-    thread.record().owner().index()
+    thread.get().stack_class.set(1);
+    thread.get().owner().index()
 }
 
 fn drain(queue: &RunQueue) -> Vec<usize> {
@@ -32,7 +32,7 @@ fn thief(queues: &Queues) -> JoinHandle<Vec<usize>> {
     let queues = queues.clone();
     thread::spawn(move || {
         let masked = Masked::new();
-        queues[1].push_all(&masked, queues[0].steal(&masked, LaneSet::ALL, 2), None);
+        queues[1].push_all(&masked, queues[0].steal(&masked, LaneSet::ALL, 2), Cause::Moved);
         drain(&queues[1])
     })
 }
@@ -48,10 +48,10 @@ fn assert_each_ran_once(queues: &Queues, mut ran: Vec<usize>, count: usize) {
 #[test]
 fn the_owner_and_a_thief_run_each_thread_once() {
     check(3, || {
-        let queues = Rc::new([RunQueue::new(), RunQueue::new()]);
+        let queues = Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index })));
         let thief = thief(&queues);
-        for placement in [Placement::Next, Placement::Spent, Placement::Next] {
-            push(&queues[0], placement);
+        for cause in [Cause::Woken, Cause::Preempted, Cause::Woken] {
+            push(&queues[0], cause);
         }
         let ran = [drain(&queues[0]), thief.join().unwrap()].concat();
         assert_each_ran_once(&queues, ran, 3);
@@ -61,9 +61,9 @@ fn the_owner_and_a_thief_run_each_thread_once() {
 #[test]
 fn a_joiner_takes_a_thread_only_from_the_queue_that_holds_it() {
     check(2, || {
-        let queues = Rc::new([RunQueue::new(), RunQueue::new()]);
-        push(&queues[0], Placement::Fresh);
-        let wanted = push(&queues[0], Placement::Fresh);
+        let queues = Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index })));
+        push(&queues[0], Cause::Notified);
+        let wanted = push(&queues[0], Cause::Notified);
         let thief = thief(&queues);
         let joiner = thread::spawn({
             let queues = queues.clone();

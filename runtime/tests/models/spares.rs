@@ -1,8 +1,8 @@
 //! Spares that retire, against the monitor's orders.
 
-use super::check;
-use crate::interrupt::Masked;
+use crate::sched::modelled::check;
 use crate::sched::spares::{Order, Seat, Spares, Status};
+use crate::task::Masked;
 use loom::thread::{self, JoinHandle};
 use std::{ptr, rc::Rc};
 

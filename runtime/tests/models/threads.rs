@@ -1,36 +1,39 @@
 //! `join`, `scope` and a thread's token. The shipped files are built here, around a stand-in for `thread::spawn`.
 
-#[path = "../../thread/handle.rs"]
+#[path = "../../src/api/thread/handle.rs"]
 mod handle;
-#[path = "../../thread/join.rs"]
+#[path = "../../src/api/thread/join.rs"]
 mod join;
-#[path = "../../thread/scope.rs"]
+#[path = "../../src/api/thread/packet.rs"]
+mod packet;
+#[path = "../../src/api/thread/scope.rs"]
 mod scope;
 
-use super::{Identity, calls, check, turn_green};
-use crate::facade::Cell;
-use crate::facade::atomic::{AtomicBool, Ordering::Relaxed};
-use crate::interrupt::Masked;
-use crate::sched::record::{Job, Record};
-use crate::sched::{Placement, wait::Wait};
+use crate::policy::Cause;
+use crate::sched::modelled::{Identity, calls, check, turn_green};
+use crate::sys::Cell;
+use crate::sys::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::task::{Masked, Task, Wait};
 use handle::Thread;
-use join::{Joinable, Packet};
-use scope::{ScopeState, scope};
-use std::{io, sync::Arc, thread::Result, time::Duration};
+use join::Joinable;
+use packet::{Packet, ScopeState, job_of};
+use scope::scope;
+use spawn::Builder;
+use std::{io, sync::Arc, time::Duration};
 
 mod spawn {
+    pub struct Builder;
+
     pub fn expect_spawned<H>(spawned: std::io::Result<H>) -> H {
         spawned.unwrap()
     }
 }
 
-/// A model's records have no names and are never reused.
-impl Record {
+/// A model's tasks have no names and are never reused.
+impl Task {
     fn retain(&self) {}
     unsafe fn set_name(&self, _: Option<String>) {}
 }
-
-pub struct Builder;
 
 impl Builder {
     fn new() -> Self {
@@ -46,14 +49,15 @@ impl Builder {
         f: impl FnOnce() -> T + 'a,
     ) -> io::Result<Joinable<'a, T>> {
         let (packet, identity) = (Packet::new(f, scope.cloned()), Identity::unused());
-        let Job { run, data } = packet.clone().into_job();
+        // SAFETY: as the caller promised.
+        let job = unsafe { job_of(packet.clone()) };
         scope.inspect(|scope| scope.enter());
-        // SAFETY: the job runs once, and the wait is in a record. This is `thread_main` without its stack.
+        // SAFETY: the job runs once, and the wait is in a task. This is `thread_main` without its stack.
         identity.spawn(move || unsafe {
-            run(data);
-            calls::deliver(&Masked::new(), Wait::wake(&identity.0.exit), Placement::Next);
+            job.run();
+            calls::deliver(&Masked::new(), Wait::wake(&identity.0.exit), Cause::Woken);
         });
-        Ok(Joinable { thread: Thread { record: identity.0 }, packet, native: None })
+        Ok(Joinable { thread: Thread { task: identity.0 }, packet, native: None })
     }
 }
 

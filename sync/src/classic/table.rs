@@ -1,6 +1,6 @@
 //! Sleeping threads, found by an address. xv6 searches its whole process table; we hash, and search one queue.
 
-use setpark_runtime::internal::{Moment, Ticket};
+use setpark_runtime::internal::{Instant, Ticket};
 use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
 use std::ptr;
 
@@ -40,7 +40,7 @@ impl Sleepers<'_> {
     /// Queues the caller, drops the guard, and parks until woken. Panics if the caller holds another mask.
     #[track_caller]
     pub fn join(self) {
-        self.queue.wait_as(Ticket { tag: self.address, ..Ticket::until(Moment::NEVER) }, || ());
+        self.queue.wait_as(Ticket { tag: self.address, ..Ticket::until(Instant::NEVER) }, || ());
     }
 
     /// Wakes the first `most`.

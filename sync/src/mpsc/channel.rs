@@ -10,7 +10,7 @@
 //! thread that it waits for.
 
 use super::buffer::{Block, Buffer};
-use setpark_runtime::internal::{Moment, Ticket, UnsafeCell};
+use setpark_runtime::internal::{Instant, Ticket, UnsafeCell};
 use setpark_runtime::internal::{Reason, waiting_for};
 use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -28,7 +28,7 @@ impl<T> Parcel<T> {
     /// Parks the caller with `contents`. Returns what is in the parcel afterwards, and whether it was woken.
     #[inline]
     #[track_caller]
-    fn wait(queue: Guard<'_, T>, contents: Option<T>, role: usize, deadline: Moment) -> (Option<T>, bool) {
+    fn wait(queue: Guard<'_, T>, contents: Option<T>, role: usize, deadline: Instant) -> (Option<T>, bool) {
         let reason = if contents.is_some() { Reason::Send } else { Reason::Receive };
         let _waiting = waiting_for(reason, queue.address());
         let parcel = Self(UnsafeCell::new(contents));
@@ -100,7 +100,7 @@ impl<T> Channel<T> {
                 return Err(TrySendError::Full(message));
             }
             // It is still there only if the receiver has gone.
-            let (unsent, _) = Parcel::wait(queue, Some(message), 0, Moment::NEVER);
+            let (unsent, _) = Parcel::wait(queue, Some(message), 0, Instant::NEVER);
             return unsent.map_or(Ok(()), |message| Err(TrySendError::Disconnected(message)));
         } else if let Some(new) = block.take() {
             let _spent = queue.buffer.push_in(new, message);
@@ -120,7 +120,7 @@ impl<T> Channel<T> {
     /// Takes a message. If there is none, it waits until `deadline`, or not at all if that is `None`.
     #[inline]
     #[track_caller]
-    pub fn receive(&self, deadline: Option<Moment>) -> Result<T, RecvTimeoutError> {
+    pub fn receive(&self, deadline: Option<Instant>) -> Result<T, RecvTimeoutError> {
         let mut queue = self.queue.lock();
         let offered = Parcel::first(&queue, 0).and_then(|parcel| parcel.replace(None));
         if offered.is_some() {

@@ -23,7 +23,7 @@ mod channel;
 pub use std::sync::mpsc::{RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
 
 use channel::Channel;
-use setpark_runtime::internal::Moment;
+use setpark_runtime::internal::Instant;
 use std::panic::RefUnwindSafe;
 use std::{cell::Cell, fmt, marker::PhantomData, sync::Arc, time::Duration};
 
@@ -123,13 +123,13 @@ impl<T> Receiver<T> {
     #[inline]
     #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
-        self.channel.receive(Some(Moment::NEVER)).map_err(|_| RecvError)
+        self.channel.receive(Some(Instant::NEVER)).map_err(|_| RecvError)
     }
 
     /// As [`recv`](Self::recv), for at most `timeout`.
     #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
-        self.channel.receive(Some(Moment::after(timeout)))
+        self.channel.receive(Some(Instant::after(timeout)))
     }
 
     /// Waits for each message in turn, until every sender is gone.

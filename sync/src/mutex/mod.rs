@@ -4,7 +4,7 @@ mod raw;
 
 use crate::poison::{Entry, Poison, attempt, describe};
 use raw::RawMutex;
-use setpark_runtime::internal::{Label, Moment, UnsafeCell};
+use setpark_runtime::internal::{Instant, Label, UnsafeCell};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockResult};
@@ -78,7 +78,7 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
-        self.raw.lock(&self.label, || Moment::NEVER);
+        self.raw.lock(&self.label, || Instant::NEVER);
         // SAFETY: an untimed lock returns only with the lock.
         unsafe { self.guard() }
     }
@@ -95,7 +95,7 @@ impl<T: ?Sized> Mutex<T> {
     #[track_caller]
     pub fn lock_timeout(&self, timeout: Duration) -> TryLockResult<MutexGuard<'_, T>> {
         // SAFETY: as in `try_lock`.
-        attempt(self.raw.lock(&self.label, || Moment::after(timeout)), || unsafe { self.guard() })
+        attempt(self.raw.lock(&self.label, || Instant::after(timeout)), || unsafe { self.guard() })
     }
 
     /// # Safety

@@ -12,7 +12,7 @@
 
 use crate::contend::{Contended, WAKE};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Label, Moment, Reason, Turnstile, TurnstileGuard, current_owner, is_watching};
+use setpark_runtime::internal::{Instant, Label, Reason, Turnstile, TurnstileGuard, current_owner, probes_enabled};
 
 pub struct RawMutex(Turnstile);
 
@@ -33,13 +33,13 @@ impl RawMutex {
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn lock(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
-        (!is_watching() && self.try_lock()) || self.lock_slow(label, deadline())
+    pub fn lock(&self, label: &Label, deadline: impl FnOnce() -> Instant) -> bool {
+        (!probes_enabled() && self.try_lock()) || self.lock_slow(label, deadline())
     }
 
     #[cold]
     #[track_caller]
-    fn lock_slow(&self, label: &Label, deadline: Moment) -> bool {
+    fn lock_slow(&self, label: &Label, deadline: Instant) -> bool {
         self.acquire(Reason::Mutex, label, 0, deadline, |word| word == Self::FREE && self.try_lock())
     }
 

@@ -7,7 +7,7 @@ pub use guards::{RwLockReadGuard, RwLockWriteGuard};
 
 use crate::poison::{Poison, attempt, describe};
 use raw::RawRwLock;
-use setpark_runtime::internal::{Label, Moment, UnsafeCell};
+use setpark_runtime::internal::{Instant, Label, UnsafeCell};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{LockResult, TryLockResult};
 use std::{fmt, time::Duration};
@@ -76,7 +76,7 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn read(&self) -> LockResult<RwLockReadGuard<'_, T>> {
-        self.raw.read(&self.label, || Moment::NEVER);
+        self.raw.read(&self.label, || Instant::NEVER);
         // SAFETY: an untimed wait returns only with the lock.
         self.poison.wrap(unsafe { RwLockReadGuard::new(self) })
     }
@@ -93,7 +93,7 @@ impl<T: ?Sized> RwLock<T> {
     /// As [`read`](Self::read), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn read_timeout(&self, timeout: Duration) -> TryLockResult<RwLockReadGuard<'_, T>> {
-        let taken = self.raw.read(&self.label, || Moment::after(timeout));
+        let taken = self.raw.read(&self.label, || Instant::after(timeout));
         // SAFETY: as in `try_read`.
         attempt(taken, || self.poison.wrap(unsafe { RwLockReadGuard::new(self) }))
     }
@@ -106,7 +106,7 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn write(&self) -> LockResult<RwLockWriteGuard<'_, T>> {
-        self.raw.write(&self.label, || Moment::NEVER);
+        self.raw.write(&self.label, || Instant::NEVER);
         // SAFETY: an untimed wait returns only with the lock.
         self.poison.wrap(unsafe { RwLockWriteGuard::new(self) })
     }
@@ -123,7 +123,7 @@ impl<T: ?Sized> RwLock<T> {
     /// As [`write`](Self::write), but fails with `WouldBlock` after `timeout`.
     #[track_caller]
     pub fn write_timeout(&self, timeout: Duration) -> TryLockResult<RwLockWriteGuard<'_, T>> {
-        let taken = self.raw.write(&self.label, || Moment::after(timeout));
+        let taken = self.raw.write(&self.label, || Instant::after(timeout));
         // SAFETY: as in `try_read`.
         attempt(taken, || self.poison.wrap(unsafe { RwLockWriteGuard::new(self) }))
     }

@@ -20,8 +20,8 @@
 use crate::contend::{Contended, WAKE};
 use crate::patience::{HANDED_OVER, RETRY, STARVING, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Label, Moment, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
-use setpark_runtime::internal::{current_owner, is_watching};
+use setpark_runtime::internal::{Instant, Label, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
+use setpark_runtime::internal::{current_owner, probes_enabled};
 use std::sync::atomic::AtomicU8;
 
 const SHARED: u64 = Turnstile::SHARED;
@@ -66,26 +66,26 @@ impl RawRwLock {
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn read(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
-        (!is_watching() && self.try_read()) || self.read_slow(label, deadline())
+    pub fn read(&self, label: &Label, deadline: impl FnOnce() -> Instant) -> bool {
+        (!probes_enabled() && self.try_read()) || self.read_slow(label, deadline())
     }
 
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
-    pub fn write(&self, label: &Label, deadline: impl FnOnce() -> Moment) -> bool {
-        (!is_watching() && self.try_write()) || self.write_slow(label, deadline())
+    pub fn write(&self, label: &Label, deadline: impl FnOnce() -> Instant) -> bool {
+        (!probes_enabled() && self.try_write()) || self.write_slow(label, deadline())
     }
 
     #[cold]
     #[track_caller]
-    fn read_slow(&self, label: &Label, deadline: Moment) -> bool {
+    fn read_slow(&self, label: &Label, deadline: Instant) -> bool {
         self.acquire(Reason::RwLock, label, READING, deadline, |_| self.try_read())
     }
 
     #[cold]
     #[track_caller]
-    fn write_slow(&self, label: &Label, deadline: Moment) -> bool {
+    fn write_slow(&self, label: &Label, deadline: Instant) -> bool {
         self.acquire(Reason::RwLock, label, WRITING, deadline, |word| word == Self::FREE && self.try_write())
     }
 

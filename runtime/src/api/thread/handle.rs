@@ -1,9 +1,8 @@
 //! A handle to a thread, and the token that `park` and `unpark` pass.
 
-use crate::interrupt::{self, Masked};
-use crate::machine::{clock::Moment, local::local};
-use crate::sched::{self, record::Record, wait::Wait};
-use crate::{activity::Reason, thread_id::ThreadId};
+use crate::sched;
+use crate::sys::Instant;
+use crate::task::{Masked, Priority, Reason, Task, ThreadId, Wait, assert_may_park, local};
 use std::cell::Cell;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, time::Duration};
@@ -20,7 +19,7 @@ use std::{fmt, time::Duration};
 /// ```
 pub struct Thread {
     /// We hold one of its references.
-    pub(super) record: &'static Record,
+    pub(super) task: &'static Task,
 }
 
 impl UnwindSafe for Thread {}
@@ -31,30 +30,41 @@ impl Thread {
     #[inline]
     #[must_use]
     pub fn id(&self) -> ThreadId {
-        ThreadId(self.record.id())
+        ThreadId::new(self.task.id())
     }
 
     /// The thread's name.
     #[must_use]
     pub fn name(&self) -> Option<&str> {
         // SAFETY: the name borrows our reference.
-        unsafe { self.record.name() }
+        unsafe { self.task.name() }
+    }
+
+    /// The priority that the thread was given, without any that it has inherited.
+    #[must_use]
+    pub fn priority(&self) -> Priority {
+        Priority::of_level(self.task.base_level(&Masked::new()))
+    }
+
+    /// Changes the thread's priority, and with it the thread's place in any queue.
+    pub fn set_priority(&self, priority: Priority) {
+        self.task.set_base_level(&Masked::new(), priority.level());
     }
 
     /// Gives the thread its token, which ends its present [`park`] or its next. A signal handler may call this.
     #[inline]
     pub fn unpark(&self) {
         let masked = Masked::new();
-        // SAFETY: a record is never freed.
-        sched::deliver_from_anywhere(&masked, unsafe { Wait::wake(&self.record.token) });
+        // SAFETY: a task is never freed.
+        sched::deliver_from_anywhere(&masked, unsafe { Wait::wake(&self.task.token) });
     }
 }
 
 impl Clone for Thread {
     #[inline]
     fn clone(&self) -> Self {
-        self.record.retain();
-        Self { record: self.record }
+        self.task.retain();
+        Self { task: self.task }
     }
 }
 
@@ -62,7 +72,7 @@ impl Drop for Thread {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: this is our reference.
-        unsafe { sched::release(self.record) };
+        unsafe { sched::release(self.task) };
     }
 }
 
@@ -75,26 +85,26 @@ impl fmt::Debug for Thread {
 /// A handle to the calling thread.
 #[must_use]
 pub fn current() -> Thread {
-    let record = sched::current();
+    let task = sched::current();
     if !local().is_green() {
-        copy_std_name(record);
+        copy_std_name(task);
     }
-    record.retain();
-    Thread { record }
+    task.retain();
+    Thread { task }
 }
 
 /// Gives an OS thread the name that std knows it by, the first time that a handle is made.
-fn copy_std_name(record: &Record) {
+fn copy_std_name(task: &Task) {
     /// Has a destructor, so that `try_with` fails once std may have forgotten the thread.
     struct Copied(Cell<bool>);
     impl Drop for Copied {
         fn drop(&mut self) {}
     }
     thread_local!(static COPIED: Copied = const { Copied(Cell::new(false)) });
-    // SAFETY: a thread holds a reference to its own record, and a name that is not there cannot have been borrowed.
+    // SAFETY: a thread holds a reference to its own task, and a name that is not there cannot have been borrowed.
     unsafe {
-        if COPIED.try_with(|copied| copied.0.replace(true)) == Ok(false) && record.name().is_none() {
-            record.set_name(std::thread::current().name().map(String::from));
+        if COPIED.try_with(|copied| copied.0.replace(true)) == Ok(false) && task.name().is_none() {
+            task.set_name(std::thread::current().name().map(String::from));
         }
     }
 }
@@ -105,18 +115,18 @@ fn copy_std_name(record: &Record) {
 /// If the thread holds a `SpinLock` or the interrupt mask.
 #[track_caller]
 pub fn park() {
-    park_until(Moment::NEVER);
+    park_until(Instant::NEVER);
 }
 
 /// As [`park`], for at most `timeout`.
 #[track_caller]
 pub fn park_timeout(timeout: Duration) {
-    park_until(Moment::after(timeout));
+    park_until(Instant::after(timeout));
 }
 
 #[track_caller]
-fn park_until(deadline: Moment) {
-    interrupt::assert_may_park();
+fn park_until(deadline: Instant) {
+    assert_may_park();
     let _waiting = sched::waiting_for(Reason::Unpark, 0);
     let token = &sched::current().token;
     sched::block(&mut Masked::new(), token, deadline);

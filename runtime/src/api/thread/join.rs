@@ -1,77 +1,16 @@
-//! A thread's closure and result, which share one allocation, and the handle that waits for them.
+//! The handle that waits for a thread and takes its result.
 
-use super::scope::ScopeState;
-use super::{Result, Thread};
-use crate::activity::Reason;
-use crate::interrupt::{self, Masked};
-use crate::machine::{clock::Moment, sys};
-use crate::sched::{self, record::Job, spawn::run_next_if_new};
-use std::cell::UnsafeCell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{fmt, sync::Arc};
-
-/// The thread holds one reference until it has stored the result, and the handle holds the other.
-pub(super) struct Packet<F, T> {
-    main: UnsafeCell<Option<F>>,
-    result: UnsafeCell<Option<Result<T>>>,
-    scope: Option<Arc<ScopeState>>,
-}
-
-/// A packet, without the type of its closure.
-pub(super) trait Outcome<T> {
-    fn take(&mut self) -> Option<Result<T>>;
-}
-
-impl<F, T> Outcome<T> for Packet<F, T> {
-    fn take(&mut self) -> Option<Result<T>> {
-        let result = self.result.get_mut().take();
-        if let (Some(Err(_)), Some(scope)) = (&result, &self.scope) {
-            scope.panic_was_handled();
-        }
-        result
-    }
-}
-
-impl<F: FnOnce() -> T, T> Packet<F, T> {
-    pub fn new(main: F, scope: Option<Arc<ScopeState>>) -> Arc<Self> {
-        Arc::new(Self { main: UnsafeCell::new(Some(main)), result: UnsafeCell::new(None), scope })
-    }
-
-    /// The thread's half. It owns a reference, which only running it drops.
-    pub fn into_job(self: Arc<Self>) -> Job {
-        Job { run: Self::run, data: Arc::into_raw(self).cast() }
-    }
-
-    /// # Safety
-    /// `data` is from `into_job`, and this is its one use.
-    unsafe fn run(data: *const ()) {
-        // SAFETY: as the caller promised. The handle leaves both cells alone while we hold our reference.
-        let packet = unsafe { Arc::from_raw(data.cast::<Self>()) };
-        let scope = packet.scope.clone();
-        // SAFETY: as above. The closure is taken inside the catch, so that a large one is copied only once.
-        let result = catch_unwind(AssertUnwindSafe(|| match unsafe { (*packet.main.get()).take() } {
-            Some(main) => main(),
-            None => sys::fatal("a thread's closure runs once"),
-        }));
-        if let (Err(_), Some(scope)) = (&result, &scope) {
-            scope.thread_panicked();
-        }
-        // SAFETY: as above.
-        unsafe { *packet.result.get() = Some(result) };
-        // If the handle is gone this drops the result, which may borrow from the scope: so before the scope hears.
-        if catch_unwind(AssertUnwindSafe(|| drop(packet))).is_err() {
-            sys::fatal("thread result panicked on drop");
-        }
-        if let Some(scope) = scope {
-            scope.leave();
-        }
-    }
-}
+use super::handle::Thread;
+use super::packet::ResultCell;
+use crate::sched::{self, run_next_if_new};
+use crate::sys::{self, Instant};
+use crate::task::{Masked, Reason, assert_may_park};
+use std::{fmt, sync::Arc, thread::Result};
 
 /// What both kinds of join handle are.
 pub(super) struct Joinable<'a, T> {
     pub thread: Thread,
-    pub packet: Arc<dyn Outcome<T> + 'a>,
+    pub packet: Arc<dyn ResultCell<T> + 'a>,
     /// Present where each thread has an OS thread.
     pub native: Option<Box<std::thread::JoinHandle<()>>>,
 }
@@ -84,26 +23,26 @@ unsafe impl<T: Send> Sync for Joinable<'_, T> {}
 impl<T> Joinable<'_, T> {
     #[track_caller]
     pub fn join(self) -> Result<T> {
-        interrupt::assert_may_park();
-        assert!(!std::ptr::eq(self.thread.record, sched::current()), "a thread cannot join itself: it would deadlock");
+        assert_may_park();
+        assert!(!std::ptr::eq(self.thread.task, sched::current()), "a thread cannot join itself: it would deadlock");
         self.wait()
     }
 
     /// Joins without a panic. A masked caller blocks its worker.
     #[track_caller]
     pub fn wait(mut self) -> Result<T> {
-        let record = self.thread.record;
+        let task = self.thread.task;
         if let Some(native) = self.native.take() {
             // The closure's panic is in the packet.
             let _ = native.join();
-        } else if record.exit.outcome().is_none() {
-            let _waiting = sched::waiting_for(Reason::Join, record.id() as usize);
+        } else if task.exit.outcome().is_none() {
+            let _waiting = sched::waiting_for(Reason::Join, task.id() as usize);
             let mut masked = Masked::new();
-            run_next_if_new(&masked, record);
-            sched::block(&mut masked, &record.exit, Moment::NEVER);
+            run_next_if_new(&masked, task);
+            sched::block(&mut masked, &task.exit, Instant::NEVER);
         }
         Arc::get_mut(&mut self.packet)
-            .and_then(Outcome::take)
+            .and_then(ResultCell::take)
             .unwrap_or_else(|| sys::fatal("a thread ended without a result"))
     }
 

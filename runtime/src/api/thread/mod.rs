@@ -12,11 +12,11 @@
 
 mod handle;
 mod join;
-mod priority;
+mod packet;
 mod scope;
 mod spawn;
 
-pub use crate::{sched::priority::Priority, thread_id::ThreadId};
+pub use crate::task::{Priority, ThreadId};
 pub use handle::{Thread, current, park, park_timeout};
 pub use join::JoinHandle;
 pub use scope::{Scope, ScopedJoinHandle, scope};
@@ -25,10 +25,9 @@ pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, pani
 
 pub(crate) use spawn::run_on;
 
-use crate::activity::Reason;
-use crate::interrupt::{self, Masked};
-use crate::machine::clock::Moment;
-use crate::sched::{self, wait::Wait};
+use crate::sched;
+use crate::sys::Instant;
+use crate::task::{Masked, Reason, Wait, assert_may_park};
 use std::time::Duration;
 
 /// Lets the other runnable threads of this CPU run first. A masked thread does so at its last unmask.
@@ -43,12 +42,12 @@ pub fn yield_now() {
 /// If the thread holds a `SpinLock` or the interrupt mask.
 #[track_caller]
 pub fn sleep(time: Duration) {
-    interrupt::assert_may_park();
+    assert_may_park();
     if time.is_zero() {
         return yield_now();
     }
     let _waiting = sched::waiting_for(Reason::Sleep, 0);
-    sched::block(&mut Masked::new(), &Wait::new(), Moment::after(time));
+    sched::block(&mut Masked::new(), &Wait::new(), Instant::after(time));
 }
 
 /// As [`sleep`], in milliseconds.

@@ -3,56 +3,18 @@
 //! Invariant: `scope` neither returns nor unwinds until every thread of it has dropped its closure and its share of
 //! the result. The threads count themselves out, so a forgotten handle changes nothing.
 
+use super::handle::Thread;
 use super::join::Joinable;
-use super::{Builder, Result, Thread};
-use crate::activity::Reason;
-use crate::facade::atomic::AtomicUsize;
-use crate::facade::atomic::Ordering::{AcqRel, Relaxed};
-use crate::interrupt::{self, Masked};
-use crate::machine::{clock::Moment, sanitizer::Revealed};
-use crate::sched::{self, Placement, wait::Wait};
-use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
+use super::packet::ScopeState;
+use super::spawn::{Builder, expect_spawned};
+use crate::sched;
+use crate::sys::Instant;
+use crate::sys::atomic::AtomicUsize;
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::task::{Masked, Reason, Wait, assert_may_park};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::{fmt, io, marker::PhantomData};
-
-pub(super) struct ScopeState {
-    /// The running threads, and one for the scope's own closure.
-    members: AtomicUsize,
-    /// ORDERING: Relaxed, as each change comes before some member's `leave`.
-    unhandled_panics: AtomicUsize,
-    empty: Wait,
-}
-
-impl UnwindSafe for ScopeState {}
-impl RefUnwindSafe for ScopeState {}
-
-impl ScopeState {
-    pub fn enter(&self) {
-        // ORDERING: Relaxed, as the caller is a member and so keeps the count above zero.
-        self.members.fetch_add(1, Relaxed);
-    }
-
-    pub fn leave(&self) {
-        let masked = Masked::new();
-        // ORDERING: AcqRel gathers every member's work in the last, whose wake passes it to the scope's owner.
-        let members = {
-            let _revealed = Revealed::new();
-            self.members.fetch_sub(1, AcqRel)
-        };
-        if members == 1 {
-            // SAFETY: we borrow the wait.
-            sched::deliver(&masked, unsafe { Wait::wake(&self.empty) }, Placement::Next);
-        }
-    }
-
-    pub fn thread_panicked(&self) {
-        self.unhandled_panics.fetch_add(1, Relaxed);
-    }
-
-    pub fn panic_was_handled(&self) {
-        self.unhandled_panics.fetch_sub(1, Relaxed);
-    }
-}
+use std::{fmt, io, marker::PhantomData, thread::Result};
 
 /// Spawns threads that may borrow anything that outlives it. Made by [`scope`].
 pub struct Scope<'scope, 'env: 'scope> {
@@ -80,14 +42,14 @@ pub fn scope<'env, F, T>(f: F) -> T
 where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
-    interrupt::assert_may_park();
+    assert_may_park();
     let state = ScopeState { members: AtomicUsize::new(1), unhandled_panics: AtomicUsize::new(0), empty: Wait::new() };
     let scope = Scope { state: Arc::new(state), lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.state.leave();
     // This cannot panic: if `f` left a mask on, it blocks the worker.
     let waiting = sched::waiting_for(Reason::Scope, 0);
-    sched::block(&mut Masked::new(), &scope.state.empty, Moment::NEVER);
+    sched::block(&mut Masked::new(), &scope.state.empty, Instant::NEVER);
     drop(waiting);
     match result {
         Err(panic) => resume_unwind(panic),
@@ -107,7 +69,7 @@ impl<'scope> Scope<'scope, '_> {
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
     {
-        super::spawn::expect_spawned(Builder::new().spawn_scoped(self, f))
+        expect_spawned(Builder::new().spawn_scoped(self, f))
     }
 }
 

@@ -1,11 +1,12 @@
 //! Making a thread: green, or an OS thread where green ones cannot run.
 
-use super::join::{JoinHandle, Joinable, Packet};
-use super::{Priority, Thread, scope::ScopeState};
-use crate::engine::Engine;
-use crate::interrupt;
-use crate::sched::record::{Job, Record};
-use crate::sched::{self, events, stacks};
+use super::handle::Thread;
+use super::join::{JoinHandle, Joinable};
+use super::packet::{Packet, ScopeState, job_of};
+use crate::api::engine::Engine;
+use crate::sched::{self, events};
+use crate::stack;
+use crate::task::{Job, Priority, Task, assert_may_park};
 use std::panic::{Location, resume_unwind};
 use std::{io, sync::Arc};
 
@@ -33,7 +34,7 @@ pub(super) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
 /// Runs `f` in a new thread of `engine`, and waits for it.
 #[track_caller]
 pub(crate) fn run_on<T: Send>(engine: Engine, f: impl FnOnce() -> T + Send) -> T {
-    interrupt::assert_may_park();
+    assert_may_park();
     // SAFETY: `wait` cannot unwind, and returns only once the thread has ended.
     let thread = expect_spawned(unsafe { Builder::new().name("main".into()).start(Some(engine), None, f) });
     thread.wait().unwrap_or_else(|panic| resume_unwind(panic))
@@ -124,22 +125,14 @@ impl Builder {
         F: FnOnce() -> T + Send + 'a,
         T: Send + 'a,
     {
-        // Before the job exists, as a panic would leak the closure with it.
         assert!(
             self.name.as_ref().is_none_or(|name| !name.contains('\0')),
             "thread name may not contain interior null bytes"
         );
         let packet = Packet::new(f, scope.cloned());
-        let job = packet.clone().into_job();
         // SAFETY: the closure and result are `Send`, and the caller vouches for what they borrow.
-        match unsafe { self.launch(engine, scope.map(Arc::as_ref), job) } {
-            Ok((thread, native)) => Ok(Joinable { thread, packet, native }),
-            Err(error) => {
-                // SAFETY: the job never ran, so its reference is still to be dropped.
-                unsafe { Arc::decrement_strong_count(Arc::as_ptr(&packet)) };
-                Err(error)
-            }
-        }
+        let (thread, native) = unsafe { self.launch(engine, scope.map(Arc::as_ref), job_of(packet.clone())) }?;
+        Ok(Joinable { thread, packet, native })
     }
 
     /// The part of `start` that is the same for every closure.
@@ -151,24 +144,24 @@ impl Builder {
         self,
         engine: Option<Engine>,
         scope: Option<&ScopeState>,
-        job: Job,
+        job: Arc<dyn Job>,
     ) -> io::Result<(Thread, Option<Box<std::thread::JoinHandle<()>>>)> {
-        let class = self.stack_size.map(stacks::class_of).transpose()?;
+        let class = self.stack_size.map(stack::class_of).transpose()?;
         let engine = engine.map_or_else(Engine::of_caller, Ok)?;
         let (promise, class) = match engine {
             Engine::Green(scheduler) => (Some(scheduler.reserve(class)?), 0),
             Engine::Os { stack_class } => (None, class.unwrap_or(stack_class)),
         };
         // One reference is the handle's, and one the thread's own.
-        let unlisted = sched::new_record(2).map_err(|error| {
-            io::Error::new(error.kind(), format!("no memory for another thread's record ({error}); check ulimit -v"))
+        let unlisted = sched::new_task(2).map_err(|error| {
+            io::Error::new(error.kind(), format!("no memory for another thread's task ({error}); check ulimit -v"))
         })?;
-        let thread = Thread { record: unlisted.record() };
-        thread.record.set_spawned_at(Location::caller());
-        // SAFETY: the record is new, so nobody has borrowed its name.
-        unsafe { thread.record.set_name(self.name) };
-        thread.record.activity.begin();
-        events::note_spawn(thread.record, thread.name(), Location::caller());
+        let thread = Thread { task: unlisted.get() };
+        thread.task.set_spawned_at(Location::caller());
+        // SAFETY: the task is new, so nobody has borrowed its name.
+        unsafe { thread.task.set_name(self.name) };
+        thread.task.activity.begin();
+        events::note_spawn(thread.task, thread.name(), Location::caller());
         if self.priority != Priority::Normal {
             thread.set_priority(self.priority);
         }
@@ -180,40 +173,40 @@ impl Builder {
                 .inspect_err(|_| _ = scope.map(ScopeState::leave))
                 .map(|native| (thread, Some(Box::new(native))));
         };
-        // SAFETY: the record is new, and the caller is a thread of the runtime, holds it, or uses the default one.
+        // SAFETY: the task is new, and the caller is a thread of the runtime, holds it, or uses the default one.
         unsafe { promise.start(unlisted, job) };
         Ok((thread, None))
     }
 }
 
 /// # Safety
-/// `job` may be run once, on any thread, and `thread`'s record has a second reference for it.
+/// `job` may be run once, on any thread, and `thread`'s task has a second reference for it.
 unsafe fn spawn_native(
     engine: Engine,
     thread: &Thread,
     stack_size: usize,
-    job: Job,
+    job: Arc<dyn Job>,
 ) -> io::Result<std::thread::JoinHandle<()>> {
-    struct Start(&'static Record, Job);
+    struct Start(&'static Task, Arc<dyn Job>);
     // SAFETY: the caller vouches for the job.
     unsafe impl Send for Start {}
-    let start = Start(thread.record, job);
+    let start = Start(thread.task, job);
     let mut builder = std::thread::Builder::new().stack_size(stack_size);
     if let Some(name) = thread.name() {
         builder = builder.name(name.into());
     }
     let spawned = builder.spawn(move || {
-        let Start(record, job) = { start };
+        let Start(task, job) = { start };
         engine.adopt_caller();
         // SAFETY: as the caller promised.
         unsafe {
-            sched::adopt(record);
-            (job.run)(job.data);
+            sched::adopt(task);
+            job.run();
         }
     });
     spawned.map_err(|error| {
         // SAFETY: no thread took the second reference.
-        unsafe { sched::release(thread.record) };
+        unsafe { sched::release(thread.task) };
         let limits = "check ulimit -u, ulimit -v and vm.max_map_count, or ask for a smaller stack_size";
         io::Error::new(error.kind(), format!("the kernel refused another OS thread: {error}; {limits}"))
     })

@@ -37,8 +37,6 @@ pub unsafe fn set_thread_pointer(pointer: usize, fsgsbase: bool) {
     const ARCH_SET_FS: usize = 0x1002;
     // SAFETY: as the caller promised.
     unsafe {
-        #[cfg(setpark_tsan)]
-        let _moving = super::sanitizer::Moving::to_block(pointer);
         if fsgsbase {
             asm!("wrfsbase {}", in(reg) pointer, options(nostack, preserves_flags));
         } else {
@@ -64,18 +62,18 @@ pub unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> 
     result
 }
 
-/// Calls `main` in a frame that unwinders take for the last.
+/// Calls `main` with `argument`, in a frame that unwinders take for the last.
 ///
 /// corosensei links a backtrace into the worker's stack, which is another's once the thread has moved.
 #[unsafe(naked)]
-pub extern "C" fn call_as_root(main: extern "C" fn()) {
+pub extern "C" fn call_as_root<T>(argument: &'static T, main: extern "C" fn(&'static T)) {
     naked_asm!(
         ".cfi_startproc",
         ".cfi_undefined rip",
         "push rbp",
         ".cfi_adjust_cfa_offset 8",
         "xor ebp, ebp",
-        "call rdi",
+        "call rsi",
         "pop rbp",
         ".cfi_adjust_cfa_offset -8",
         "ret",

@@ -1,9 +1,10 @@
 //! The runtime's own system calls. All are signal-safe, leave `errno` alone and bypass routing.
 
-use super::arch::syscall;
-use super::clock::{Moment, timespec};
+use crate::sys::arch::syscall;
+use crate::sys::clock::{Instant, timespec};
+use crate::sys::sanitizer;
 use std::sync::atomic::AtomicU32;
-use std::{ffi::c_long, fmt, io, ptr, time::Duration};
+use std::{ffi::c_long, io, ptr, time::Duration};
 
 /// Turns a raw result into an error without allocating.
 pub fn check(result: c_long) -> io::Result<usize> {
@@ -11,9 +12,9 @@ pub fn check(result: c_long) -> io::Result<usize> {
 }
 
 /// Sleeps in the kernel while `word` holds `expected`. It may return early. False means that the deadline passed.
-pub fn futex_wait(word: &AtomicU32, expected: u32, deadline: Moment) -> bool {
+pub fn futex_wait(word: &AtomicU32, expected: u32, deadline: Instant) -> bool {
     let time = timespec(Duration::from_nanos(deadline.0));
-    let time = if deadline == Moment::NEVER { ptr::null() } else { &raw const time };
+    let time = if deadline == Instant::NEVER { ptr::null() } else { &raw const time };
     let operation = (libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG) as usize;
     let arguments = [word.as_ptr() as usize, operation, expected as usize, time as usize, 0, u32::MAX as usize];
     // SAFETY: the word and the time outlive the call.
@@ -53,7 +54,7 @@ pub fn map(length: usize) -> io::Result<usize> {
     // SAFETY: a new mapping, at an address that the kernel picks, disturbs nothing.
     let start = check(unsafe { syscall(libc::SYS_mmap, [0, length, access, kind, usize::MAX, 0]) })?;
     // SAFETY: the mapping is new.
-    unsafe { super::sanitizer::forget(start..start + length) };
+    unsafe { sanitizer::forget(start..start + length) };
     Ok(start)
 }
 
@@ -69,24 +70,4 @@ pub unsafe fn unmap(start: usize, length: usize) {
 pub unsafe fn advise(start: usize, length: usize, advice: i32) -> io::Result<()> {
     // SAFETY: as the caller promised.
     check(unsafe { syscall(libc::SYS_madvise, [start, length, advice as usize]) }).map(drop)
-}
-
-/// Writes one line to stderr, with no lock and no allocation.
-pub fn warn(message: fmt::Arguments<'_>) {
-    use io::Write;
-    let mut buffer = [0; 1024];
-    let mut cursor = io::Cursor::new(&mut buffer[..1023]);
-    // A message that is too long is cut short.
-    let _ = cursor.write_fmt(message);
-    let length = cursor.position() as usize;
-    buffer[length] = b'\n';
-    // SAFETY: the buffer holds that many bytes.
-    unsafe { syscall(libc::SYS_write, [2, buffer.as_ptr() as usize, length + 1]) };
-}
-
-/// Aborts over a broken rule of the runtime.
-#[cold]
-pub fn fatal(rule: &str) -> ! {
-    warn(format_args!("setpark: fatal: {rule}"));
-    std::process::abort()
 }

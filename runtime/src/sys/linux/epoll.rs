@@ -5,10 +5,14 @@
 //! The doorbell is an eventfd that is not in the set: the sleeper waits on both with `ppoll`. So a CPU that collects
 //! events cannot swallow a ring, and a timeout is finer than a millisecond on every kernel.
 
-use super::slot::Direction::{self, Read, Write};
-use crate::facade::Backoff;
-use crate::machine::clock::{Moment, timespec};
-use crate::machine::{arch::syscall, sys};
+use super::backoff::Backoff;
+use super::calls;
+use crate::sys::arch::syscall;
+use crate::sys::clock::{Instant, timespec};
+use crate::sys::direction::Direction;
+use crate::sys::direction::Direction::{Read, Write};
+use crate::sys::fatal::fatal;
+
 use std::mem::MaybeUninit;
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
@@ -55,9 +59,9 @@ impl Epoll {
     pub fn open(&self) -> io::Result<()> {
         // SAFETY: neither call takes a pointer.
         let (set, doorbell) = unsafe {
-            let set = sys::check(syscall(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize]))?;
+            let set = calls::check(syscall(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize]))?;
             let doorbell = syscall(libc::SYS_eventfd2, [0, (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize]);
-            (set, sys::check(doorbell).inspect_err(|_| close(set))?)
+            (set, calls::check(doorbell).inspect_err(|_| close(set))?)
         };
         // ORDERING: Relaxed, as the exchange publishes it.
         self.process.store(process_id(), Relaxed);
@@ -103,7 +107,7 @@ impl Epoll {
         let event = libc::epoll_event { events: events | libc::EPOLLET as u32, u64: fd as u64 };
         let arguments = [self.descriptors()[0], operation as usize, fd as usize, &raw const event as usize];
         // SAFETY: the event outlives the call.
-        sys::check(unsafe { syscall(libc::SYS_epoll_ctl, arguments) }).map(drop)
+        calls::check(unsafe { syscall(libc::SYS_epoll_ctl, arguments) }).map(drop)
     }
 
     /// Passes up to `BATCH` edges to `each`, without waiting, and says how many.
@@ -112,7 +116,7 @@ impl Epoll {
         let arguments = [self.descriptors()[0], buffer.as_mut_ptr() as usize, BATCH, 0, 0];
         // SAFETY: the buffer has room for `BATCH` events, and the kernel says how many it has written.
         let events: &[libc::epoll_event] = unsafe {
-            let count = sys::check(syscall(libc::SYS_epoll_pwait, arguments));
+            let count = calls::check(syscall(libc::SYS_epoll_pwait, arguments));
             slice::from_raw_parts(buffer.as_ptr().cast(), count.unwrap_or_else(|_| lost()))
         };
         for event in events {
@@ -127,7 +131,7 @@ impl Epoll {
     }
 
     /// Sleeps until the set has an event, the doorbell has rung or `deadline` passes. One thread at a time calls this.
-    pub fn sleep(&self, deadline: Moment) {
+    pub fn sleep(&self, deadline: Instant) {
         let [set, doorbell] = self.descriptors();
         let mut both = [set, doorbell].map(|fd| libc::pollfd { fd: fd as RawFd, events: libc::POLLIN, revents: 0 });
         poll_until(&mut both, deadline);
@@ -157,20 +161,20 @@ impl Epoll {
 }
 
 /// Blocks the kernel thread until one of `descriptors` is ready or `deadline` passes.
-pub fn poll_until(descriptors: &mut [libc::pollfd], deadline: Moment) {
+pub fn poll_until(descriptors: &mut [libc::pollfd], deadline: Instant) {
     loop {
         // The kernel lets `ppoll` overshoot by up to a 200th of its timeout, so a long one is taken in steps.
-        let left = deadline.since(Moment::now());
+        let left = deadline.since(Instant::now());
         let mut time = timespec(left - left / 200);
-        let time = if deadline == Moment::NEVER { ptr::null_mut() } else { &raw mut time };
+        let time = if deadline == Instant::NEVER { ptr::null_mut() } else { &raw mut time };
         let arguments = [descriptors.as_mut_ptr() as usize, descriptors.len(), time as usize, 0];
         // SAFETY: the descriptors and the time outlive the call.
-        match sys::check(unsafe { syscall(libc::SYS_ppoll, arguments) }) {
+        match calls::check(unsafe { syscall(libc::SYS_ppoll, arguments) }) {
             Ok(0) if !deadline.has_passed() => {}
             Err(error) if error.raw_os_error() == Some(libc::EINTR) => {}
             Ok(_) => return,
             // The kernel is out of memory, or `ulimit -n` is under two. The caller will look and come back.
-            Err(_) => return sys::doze(),
+            Err(_) => return calls::doze(),
         }
     }
 }
@@ -190,5 +194,5 @@ fn process_id() -> i32 {
 }
 
 fn lost() -> ! {
-    sys::fatal("the program has closed a descriptor that belongs to the runtime's poller")
+    fatal("the program has closed a descriptor that belongs to the runtime's poller")
 }

@@ -3,7 +3,8 @@
 //! Inside it a thread may be using the malloc cache that its worker lends it, or hold a lock that the runtime needs
 //! to make a spare worker.
 
-use super::{arch::SignalFrame, glibc::symbol};
+use super::glibc::symbol;
+use crate::sys::arch::SignalFrame;
 use std::ffi::{c_int, c_void};
 use std::{mem::MaybeUninit, ops::Range, ptr, slice};
 
@@ -35,8 +36,19 @@ impl ForeignCode {
         Ok(Self { objects, vdso, clock: symbol(c"__clock_gettime").map_or(0..0, function_at) })
     }
 
-    /// Whether the signal landed where its thread must keep the CPU. Signal-safe.
-    pub fn was_interrupted(&self, frame: &SignalFrame) -> bool {
+    /// Whether the caller, a signal handler, has interrupted foreign code. Signal-safe.
+    pub fn holds_caller(&self, frame: &SignalFrame) -> bool {
+        cfg_select! {
+            // ThreadSanitizer delays a signal, so its frame is out of date, and only the stack can tell.
+            setpark_tsan => {
+                let _ = frame;
+                crate::sys::sanitizer::any_caller(&mut |address| self.was_interrupted(&SignalFrame::at(address)))
+            }
+            _ => self.was_interrupted(frame),
+        }
+    }
+
+    fn was_interrupted(&self, frame: &SignalFrame) -> bool {
         let counter = frame.program_counter();
         if self.vdso.contains(&counter) {
             return !self.called_for_the_clock(frame);

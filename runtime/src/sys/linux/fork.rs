@@ -2,7 +2,8 @@
 //!
 //! Rejected: `pthread_atfork` alone. `_Fork` and `clone` call no handler, and the program's may run before ours.
 
-use super::{arch::PAGE, sys};
+use super::calls;
+use crate::sys::arch::PAGE;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// A whole page that starts as zeroes, and so is anonymous memory that holds nothing else.
@@ -17,7 +18,7 @@ static HAS_WORKERS: Flag = Flag(AtomicBool::new(false));
 /// Call it before the first green thread runs.
 pub fn note_workers() {
     // SAFETY: the page holds only the flag, which a child needs cleared. If the kernel refuses, `forget_workers` does.
-    let _ = unsafe { sys::advise(&raw const HAS_WORKERS as usize, PAGE, libc::MADV_WIPEONFORK) };
+    let _ = unsafe { calls::advise(&raw const HAS_WORKERS as usize, PAGE, libc::MADV_WIPEONFORK) };
     HAS_WORKERS.0.store(true, SeqCst);
 }
 

@@ -1,9 +1,10 @@
 //! The kernel thread under a green thread: what signal handlers and the mask need to know of their worker.
 
-use super::arch::{self, SignalFrame, syscall};
-use super::local::{Local, local};
+use super::platform::Platform;
 use super::tick::{Clock, Ticker};
-use super::{signal, sys};
+use super::{calls, signal, tick};
+use crate::sys::arch;
+use crate::sys::arch::{SignalFrame, syscall};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{io, ptr, time::Duration};
 
@@ -18,7 +19,7 @@ pub struct Host {
     /// A tick has come since the slice began, whether or not it was taken.
     pub ticked: AtomicBool,
     /// Tells the monitor that the running thread has asked to keep its CPU.
-    pub held: &'static AtomicBool,
+    held: &'static AtomicBool,
     /// The signals that are blocked outside any handler.
     blocked: u64,
     alternate_stack: usize,
@@ -28,8 +29,8 @@ impl Host {
     /// Prepares the calling kernel thread to run green threads, with the signals in `blocked` blocked.
     pub fn new(clock: Clock, slice: Duration, blocked: u64, held: &'static AtomicBool) -> io::Result<Self> {
         let ticker = Ticker::new(clock, slice)?;
-        let alternate_stack = sys::map(ALTERNATE_STACK)?;
-        let needed = [super::tick::SIGNAL, libc::SIGSEGV, libc::SIGBUS, signal::SETXID].map(signal::only);
+        let alternate_stack = calls::map(ALTERNATE_STACK)?;
+        let needed = [tick::SIGNAL, libc::SIGSEGV, libc::SIGBUS, signal::SETXID].map(signal::only);
         signal::change_blocked(libc::SIG_SETMASK, needed.iter().fold(blocked, |set, signal| set & !signal));
         let (home, ticked, blocked) = (arch::thread_pointer(), AtomicBool::new(false), signal::blocked());
         let host = Self { home, ticker, ticked, held, blocked, alternate_stack };
@@ -37,11 +38,11 @@ impl Host {
         Ok(host)
     }
 
-    /// The host under the thread whose words these are. A green thread must be masked while it uses the result.
+    /// Tells the monitor whether the running thread, which is masked, means to keep its CPU.
     #[inline(always)]
-    pub fn of(local: &Local) -> Option<&Self> {
-        // SAFETY: a worker stores its host here before it resumes the thread, and outlives the run.
-        unsafe { local.host.get().cast::<Self>().as_ref() }
+    pub fn announce_hold(&self, held: bool) {
+        // ORDERING: Relaxed, as this is advice that guards no data.
+        self.held.store(held, Relaxed);
     }
 
     /// Makes the return from a frame that another worker took leave this worker's signal state as it is.
@@ -60,7 +61,7 @@ impl Host {
     }
 
     /// Whether code with these blocked signals and this stack pointer is in a signal handler, as far as can be told.
-    pub fn in_handler(&self, blocked: u64, stack_pointer: usize) -> bool {
+    fn in_handler(&self, blocked: u64, stack_pointer: usize) -> bool {
         blocked != self.blocked || self.on_alternate_stack(stack_pointer)
     }
 
@@ -68,6 +69,23 @@ impl Host {
     pub fn caller_in_handler(&self) -> bool {
         let blocked = signal::blocked();
         self.in_handler(blocked, &raw const blocked as usize)
+    }
+
+    /// Whether the signal that made `frame` found the thread where it may lose its CPU.
+    pub fn is_safe_point(&self, frame: &SignalFrame) -> bool {
+        let platform = Platform::get();
+        !self.in_handler(frame.blocked(), frame.stack_pointer())
+            && !platform.foreign_code.holds_caller(frame)
+            && !platform.glibc.caller_holds_loader_lock()
+    }
+
+    /// If the caller is in a signal handler or holds a loader lock, has the tick come again soon, and says so.
+    pub fn defer_tick_if_unsafe(&self) -> bool {
+        let deferred = self.caller_in_handler() || Platform::get().glibc.caller_holds_loader_lock();
+        if deferred {
+            self.ticker.retry();
+        }
+        deferred
     }
 
     /// Undoes any change that a thread has made to the worker's signal mask, and with it to its ticks.
@@ -85,10 +103,9 @@ impl Host {
 
 impl Drop for Host {
     fn drop(&mut self) {
-        local().host.set(ptr::null());
         install_alternate_stack(libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 });
         // SAFETY: the mapping is ours, and the kernel no longer delivers signals on it.
-        unsafe { sys::unmap(self.alternate_stack, ALTERNATE_STACK) };
+        unsafe { calls::unmap(self.alternate_stack, ALTERNATE_STACK) };
     }
 }
 

@@ -1,7 +1,9 @@
 //! Making the runtime's kernel threads, and asking the kernel about them.
 
-use super::arch::syscall;
-use super::{clock, sanitizer, signal, sys};
+use super::{calls, signal};
+use crate::sys::arch::syscall;
+use crate::sys::clock;
+use crate::sys::sanitizer;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::{CStr, c_void};
 use std::ptr::NonNull;
@@ -83,11 +85,11 @@ pub fn is_runnable(tid: i32) -> Option<bool> {
     let flags = (libc::O_RDONLY | libc::O_CLOEXEC) as usize;
     // SAFETY: the path ends in a NUL, the buffer has that many bytes, and the descriptor is ours to close.
     let length = unsafe {
-        let file = sys::check(syscall(libc::SYS_openat, [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags]));
+        let file = calls::check(syscall(libc::SYS_openat, [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags]));
         let file = file.ok()?;
         let length = syscall(libc::SYS_read, [file, text.as_mut_ptr() as usize, text.len()]);
         syscall(libc::SYS_close, [file]);
-        sys::check(length).ok()?
+        calls::check(length).ok()?
     };
     // The line starts "tid (name) state", and only the name can hold a bracket.
     let name_end = text[..length].iter().rposition(|&byte| byte == b')')?;

@@ -1,31 +1,25 @@
-//! The CPU, the kernel and glibc. All that is particular to the CPU is in `arch`.
+//! The kernel and glibc.
 
-#[path = "x86_64.rs"]
-pub mod arch;
-pub mod clock;
-pub mod local;
-pub mod sanitizer;
-pub mod sys;
-
-#[cfg(not(loom))]
+mod backoff;
+mod calls;
 pub mod chunk;
-#[cfg(not(loom))]
-pub mod foreign_code;
-#[cfg(not(loom))]
+pub mod epoll;
+mod foreign_code;
 pub mod fork;
-#[cfg(not(loom))]
 pub mod glibc;
-#[cfg(not(loom))]
-pub mod host;
-#[cfg(not(loom))]
+mod host;
 pub mod kernel_thread;
-#[cfg(not(loom))]
-pub mod overflow;
-#[cfg(not(loom))]
-pub mod platform;
-#[cfg(not(loom))]
+mod memory;
+mod platform;
 pub mod signal;
-#[cfg(not(loom))]
-pub mod stack;
-#[cfg(not(loom))]
+mod stack;
 pub mod tick;
+
+pub use backoff::Backoff;
+pub use calls::*;
+pub use epoll::Epoll;
+pub use host::Host;
+pub use memory::Room;
+pub use platform::Platform;
+pub use stack::Stack;
+pub use tick::Clock;

@@ -1,6 +1,9 @@
 //! What this process can do, decided once: green threads if glibc passes its checks, or else OS threads.
 
-use super::{arch, foreign_code::ForeignCode, glibc::Glibc, sys};
+use super::foreign_code::ForeignCode;
+use super::glibc::Glibc;
+use crate::sys::arch;
+use crate::sys::fatal::{fatal, warn};
 use std::{env, io, sync::OnceLock};
 
 /// All that green threads need from the machine.
@@ -29,7 +32,7 @@ impl Platform {
     pub fn get() -> &'static Self {
         match DECISION.get() {
             Some(Ok(Some(platform))) => platform,
-            _ => sys::fatal("a green thread ran before the start-up checks"),
+            _ => fatal("a green thread ran before the start-up checks"),
         }
     }
 
@@ -58,7 +61,7 @@ impl Platform {
                 format!("SETPARK_THREADS=green, but {why}; unset it to run on OS threads"),
             )),
             Err(why) => {
-                sys::warn(format_args!("setpark: each thread gets an OS thread, because {why}"));
+                warn(format_args!("setpark: each thread gets an OS thread, because {why}"));
                 Ok(None)
             }
         }

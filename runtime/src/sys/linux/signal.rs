@@ -1,6 +1,6 @@
 //! Signal masks, and handlers that pass on what is not theirs.
 
-use super::arch::{SignalFrame, syscall};
+use crate::sys::arch::{SignalFrame, syscall};
 use std::ffi::c_int;
 use std::sync::OnceLock;
 use std::{mem, ptr};

@@ -7,29 +7,19 @@
 //!
 //! A parked thread touches only the top two pages.
 
-use super::arch;
 use super::chunk::{Chunk, STAGGER};
 use super::glibc::{Block, Glibc};
-use super::local::Local;
-use super::sanitizer::{self, Fiber};
+use crate::sys::sanitizer::Fiber;
+use crate::sys::stop::Stop;
+use crate::sys::{arch, sanitizer};
 use corosensei::stack::StackPointer;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use std::cell::{Cell, UnsafeCell};
 use std::{mem::MaybeUninit, ops::Range, ptr};
 
-/// Why a thread gave up its CPU.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
-    Yielded,
-    Preempted,
-    Parked,
-    Exited,
-}
-
 /// Whoever runs the thread or holds the idle stack owns all of this.
 pub struct Stack {
     pub block: Block,
-    pub local: *const Local,
     pub guard: Range<usize>,
     /// The address that the stack grows down from.
     pub base: usize,
@@ -77,7 +67,6 @@ impl Stack {
         let block = unsafe { glibc.make(top, number) }?;
         let stack = Self {
             block,
-            local: glibc.local_in(block),
             guard: chunk.guard_of(index),
             base: glibc.bottom(block) & !15,
             coroutine: UnsafeCell::new(MaybeUninit::uninit()),
@@ -87,19 +76,12 @@ impl Stack {
         Some((stack, top))
     }
 
-    /// The stack of the green thread whose words these are.
-    #[inline(always)]
-    pub fn of(local: &Local) -> Option<&Self> {
-        // SAFETY: `prepare` stored the pointer, and a stack outlives its thread.
-        unsafe { local.stack.get().cast::<Self>().as_ref() }
-    }
-
-    /// Readies the stack to call `main`, as `fiber`, when it is next resumed.
+    /// Readies the stack to call `main` with `argument`, as `fiber`, when it is next resumed.
     ///
     /// # Safety
     /// No thread is using the stack, its TLS is fresh, and it stays where it is until `main` returns. The fiber is new.
     #[inline]
-    pub unsafe fn prepare(&self, main: extern "C" fn(), fiber: Fiber) {
+    pub unsafe fn prepare<T>(&self, main: extern "C" fn(&'static T), argument: &'static T, fiber: Fiber) {
         let this = ptr::from_ref(self);
         self.fiber.set(fiber);
         // SAFETY: both addresses are inside a mapping, so not zero. The rest is as the caller promised.
@@ -107,10 +89,9 @@ impl Stack {
             let (base, limit) = (StackPointer::new_unchecked(self.base), StackPointer::new_unchecked(self.guard.start));
             let body = move |yielder: &Yielder<(), Stop>, ()| {
                 (*this).yielder.set(yielder);
-                arch::call_as_root(main);
+                arch::call_as_root(argument, main);
             };
             (*self.coroutine.get()).write(Coroutine::with_stack(Extent { base, limit }, body));
-            (*self.local).stack.set(this.cast());
         }
     }
 

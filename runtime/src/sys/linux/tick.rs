@@ -7,9 +7,10 @@
 //! Rejected: retrying a deferred CPU-time tick on the wall clock. It would be sooner, but a thread that went on to
 //! call `poll` would see `EINTR`.
 
-use super::arch::syscall;
-use super::clock::{Moment, timespec};
-use super::{sanitizer::SHORTEST_SLICE, sys};
+use super::calls;
+use crate::sys::arch::syscall;
+use crate::sys::clock::{Instant, timespec};
+use crate::sys::sanitizer::SHORTEST_SLICE;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{ffi::c_int, io, mem, time::Duration};
 
@@ -60,11 +61,11 @@ impl Timer {
         // SAFETY: all zeroes is a valid event.
         let mut event: libc::sigevent = unsafe { mem::zeroed() };
         (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, SIGNAL);
-        (event.sigev_notify_thread_id, event.sigev_value.sival_ptr) = (sys::kernel_tid(), MARK as *mut _);
+        (event.sigev_notify_thread_id, event.sigev_value.sival_ptr) = (calls::kernel_tid(), MARK as *mut _);
         let mut id: c_int = 0;
         let arguments = [clock as usize, &raw const event as usize, &raw mut id as usize];
         // SAFETY: the event and the id outlive the call.
-        sys::check(unsafe { syscall(libc::SYS_timer_create, arguments) }).map(|_| Self(id))
+        calls::check(unsafe { syscall(libc::SYS_timer_create, arguments) }).map(|_| Self(id))
     }
 
     /// Fires after `first`, then every `period`. A zero `first` stops it.
@@ -111,9 +112,9 @@ impl Ticker {
 
     /// Has the wall clock tick after `first`, or later if the thread could not get back to its code by then.
     fn set_wall(&self, wall: &Timer, first: Duration) {
-        let (cost, start) = (Duration::from_nanos(self.cost.load(Relaxed).into()), Moment::now());
+        let (cost, start) = (Duration::from_nanos(self.cost.load(Relaxed).into()), Instant::now());
         wall.set(first.max(FEWEST_CALLS * cost), self.slice.max(SHORTEST_REPEAT));
-        self.cost.store(Moment::now().since(start).clamp(cost / 2, DEAREST_CALL).subsec_nanos(), Relaxed);
+        self.cost.store(Instant::now().since(start).clamp(cost / 2, DEAREST_CALL).subsec_nanos(), Relaxed);
     }
 
     /// Stops the wall clock until the next `begin_slice`.

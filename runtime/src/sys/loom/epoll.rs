@@ -1,9 +1,9 @@
 //! The kernel's half of the poller, for loom: one word that holds the doorbell and whether the set has an event.
 
-use crate::facade::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::facade::atomic::{AtomicBool, AtomicU32};
-use crate::facade::{futex_wait, futex_wake};
-use crate::machine::clock::Moment;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicBool, AtomicU32};
+use crate::sys::clock::Instant;
+use crate::sys::{futex_wait, futex_wake};
 
 const RUNG: u32 = 1;
 const EVENT: u32 = 2;
@@ -26,7 +26,7 @@ impl Epoll {
         self.open.store(true, Release);
     }
 
-    pub fn sleep(&self, deadline: Moment) {
+    pub fn sleep(&self, deadline: Instant) {
         futex_wait(&self.pending, 0, deadline);
         self.pending.fetch_and(!RUNG, Relaxed);
     }

@@ -1,54 +1,12 @@
-//! The facade under loom, with a model of the kernel's futex.
+//! Atomics, cells and the kernel, as loom models them.
 
-use super::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::machine::{clock::Moment, local::local};
-use std::cell::RefCell;
+pub mod atomic;
+mod epoll;
+mod futex;
+
+pub use super::clock::MODEL_TIME;
+pub use epoll::Epoll;
+pub use futex::{Backoff, futex_wait, futex_wake};
 
 pub use loom::cell::{Cell, UnsafeCell};
 pub use loom::hint::spin_loop;
-
-std::thread_local! {
-    /// Sleepers by address. loom runs a whole model on one OS thread, and must not take this list for synchronisation.
-    static SLEEPERS: RefCell<Vec<(usize, loom::thread::Thread)>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Sleeps while `word` holds `expected`. Any finite deadline passes at once, at every point where loom can put it.
-pub fn futex_wait(word: &AtomicU32, expected: u32, deadline: Moment) -> bool {
-    // A read-modify-write sees the latest value, as the kernel does; a load might not.
-    if word.fetch_add(0, Relaxed) != expected {
-        return true;
-    }
-    if deadline != Moment::NEVER {
-        return false;
-    }
-    SLEEPERS.with_borrow_mut(|sleepers| sleepers.push((std::ptr::from_ref(word).addr(), loom::thread::current())));
-    loom::thread::park();
-    true
-}
-
-/// Wakes every sleeper on `word`.
-pub fn futex_wake(word: *const AtomicU32) {
-    let woken: Vec<_> = SLEEPERS.with_borrow_mut(|all| all.extract_if(.., |(at, _)| *at == word.addr()).collect());
-    woken.into_iter().for_each(|(_, thread)| thread.unpark());
-}
-
-/// Paces a spin. loom would let two spinners take turns for ever, so those on a guard lock sleep instead.
-#[derive(Debug, Default)]
-pub struct Backoff(());
-
-impl Backoff {
-    /// Lets another thread run.
-    pub fn pause(&mut self) {
-        loom::thread::yield_now();
-    }
-
-    pub(crate) fn pause_while(&mut self, word: &AtomicU32, value: u32) {
-        futex_wait(word, value, Moment::NEVER);
-    }
-
-    /// Called as a guard lock is released.
-    pub(crate) fn changed(word: &AtomicU32) {
-        assert!(local().mask.load(Relaxed) != 0, "a guard lock was held without the mask");
-        futex_wake(word);
-    }
-}

@@ -2,7 +2,8 @@
 //!
 //! The functions that use `DEPTH` are never inlined, as the scheduler loop may not keep a thread-local's address.
 
-use crate::machine::{arch, sys};
+use crate::sys::arch;
+use crate::sys::fatal::fatal;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
@@ -41,7 +42,7 @@ pub fn hides_scheduler() -> bool {
         match view.map(CStr::to_bytes) {
             None | Some(b"program") => HIDES.store(1, Relaxed),
             Some(b"scheduler") => HIDES.store(0, Relaxed),
-            Some(_) => sys::fatal("SETPARK_TSAN has an unknown value; set it to program or scheduler, or unset it"),
+            Some(_) => fatal("SETPARK_TSAN has an unknown value; set it to program or scheduler, or unset it"),
         }
     }
     HIDES.load(Relaxed) == 1
@@ -293,7 +294,7 @@ fn fiber_word_depth() -> usize {
         let mut words = (fiber..top).step_by(size_of::<usize>()).take_while(|_| top - fiber < NEAR);
         // SAFETY: the words are in the caller's static TLS.
         let word = words.find(|&word| unsafe { (word as *const usize).read_volatile() } == fiber);
-        let word = word.unwrap_or_else(|| sys::fatal("this ThreadSanitizer is unknown; run with SETPARK_THREADS=os"));
+        let word = word.unwrap_or_else(|| fatal("this ThreadSanitizer is unknown; run with SETPARK_THREADS=os"));
         FOUND.store(top - word, Relaxed);
     }
     FOUND.load(Relaxed)
@@ -311,7 +312,7 @@ pub unsafe fn forget(pages: Range<usize>) {
     let mapped = unsafe { libc::mmap(pages.start as _, pages.len(), libc::PROT_READ | libc::PROT_WRITE, kind, -1, 0) };
     heed();
     if mapped == libc::MAP_FAILED {
-        sys::fatal("too many threads for ThreadSanitizer; raise vm.max_map_count, or use fewer");
+        fatal("too many threads for ThreadSanitizer; raise vm.max_map_count, or use fewer");
     }
 }
 

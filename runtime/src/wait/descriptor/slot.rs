@@ -10,23 +10,12 @@
 //! Rejected: a "ready" flag that the waiter clears. Two datagrams can make one edge, and of two receivers that were
 //! about to park only one would find the flag.
 
-use crate::facade::Cell;
-use crate::facade::atomic::AtomicU32;
-use crate::facade::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::list::{Links, List, Node};
-use crate::machine::clock::Moment;
-use crate::sched::wait::{Wait, Wakeup};
-use crate::sched::{self, record::Threads};
-use crate::{guarded::Guarded, interrupt::Masked};
-
-/// What a thread waits to do with a descriptor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    /// To read or accept.
-    Read,
-    /// To write or connect.
-    Write,
-}
+use crate::sched;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{Cell, Direction, Instant};
+use crate::task::list::{Links, List, Node};
+use crate::task::{Masked, Outcome, Rank, SpinLock, TaskList, Wait, Wakeup};
 
 /// How often a descriptor had become ready in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,13 +53,13 @@ struct State {
 pub struct Slot {
     /// For each direction. Written under the guard.
     edges: [AtomicU32; 2],
-    state: Guarded<State>,
+    state: SpinLock<State>,
 }
 
 impl Slot {
     pub fn new() -> Self {
         let state = State { waiters: [List::new(), List::new()], entry: Entry::default() };
-        Self { edges: [AtomicU32::new(0), AtomicU32::new(0)], state: Guarded::new(state) }
+        Self { edges: [AtomicU32::new(0), AtomicU32::new(0)], state: SpinLock::new(Rank::Scheduler, state) }
     }
 
     /// Read it before the system call that may say "would block".
@@ -87,7 +76,7 @@ impl Slot {
 
     /// Parks until there have been more edges than `seen`, or until `deadline`. The caller is green, and `masked` is
     /// its only mask.
-    pub fn wait(&self, masked: &mut Masked, direction: Direction, seen: Edges, deadline: Moment) {
+    pub fn wait(&self, masked: &mut Masked, direction: Direction, seen: Edges, deadline: Instant) {
         let waiter = Waiter { links: Links::default(), wait: Wait::new(), listed: Cell::new(true) };
         let queued = self.state.with(masked, |state| {
             let unchanged = self.edges(direction) == seen;
@@ -97,7 +86,7 @@ impl Slot {
             }
             unchanged
         });
-        if queued && !sched::block(masked, &waiter.wait, deadline) {
+        if queued && sched::block(masked, &waiter.wait, deadline) != Outcome::Woken {
             // Even if `fire` has unlinked the waiter, it may not have finished with it until we have the guard.
             self.state.with(masked, |state| {
                 if waiter.listed.get() {
@@ -110,7 +99,7 @@ impl Slot {
 
     /// Counts an edge in each of `directions`, and adds all their waiters to `woken` for the caller to queue.
     #[inline]
-    pub fn fire(&self, masked: &Masked, directions: &[Direction], woken: &mut Threads) {
+    pub fn fire(&self, masked: &Masked, directions: &[Direction], woken: &mut TaskList) {
         self.state.with(masked, |state| {
             for &direction in directions {
                 let edges = &self.edges[direction as usize];

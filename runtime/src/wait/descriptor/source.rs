@@ -1,11 +1,12 @@
 //! What a thread asks of the poller: let me sleep until this descriptor is worth another try.
 
-use super::epoll;
-use super::slot::{Direction, Edges, Entry, Slot};
-use crate::activity::Reason;
-use crate::interrupt::{self, Masked};
-use crate::machine::{clock::Moment, local::local};
-use crate::sched::{self, Placement, record::Threads, scheduler::Scheduler, wait::Wait};
+use super::slot::{Edges, Entry, Slot};
+use super::table::Table;
+use crate::policy::Cause;
+use crate::sched;
+use crate::sched::scheduler::Scheduler;
+use crate::sys::{Direction, Instant, epoll};
+use crate::task::{Context, Masked, Reason, TaskList, Wait, local};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -34,23 +35,23 @@ impl Source {
     /// What to pass to `wait`. Read it before the system call that may say "would block".
     #[inline]
     pub fn edges(&self, direction: Direction) -> Edges {
-        let slot = sched::current_scheduler().and_then(|scheduler| scheduler.poller.find(self.fd));
+        let slot = sched::current_scheduler().and_then(|scheduler| Table::of(scheduler).find(self.fd));
         slot.map_or(Edges::default(), |slot| slot.edges(direction))
     }
 
     /// Sleeps until the descriptor may have become ready since `seen` was read, or until `deadline`. It may return
     /// early. An OS thread or a masked one blocks in the kernel.
-    pub fn wait(&self, direction: Direction, seen: Edges, deadline: Moment) {
+    pub fn wait(&self, direction: Direction, seen: Edges, deadline: Instant) {
         let _waiting = sched::waiting_unplaced(Reason::Socket, self.fd as usize);
-        let Some(scheduler) = sched::current_scheduler().filter(|_| !interrupt::is_disabled()) else {
+        let Some(scheduler) = sched::current_scheduler().filter(|_| Context::of_caller() == Context::Green) else {
             let events = if direction == Direction::Read { libc::POLLIN } else { libc::POLLOUT };
             return epoll::poll_until(&mut [libc::pollfd { fd: self.fd, events, revents: 0 }], deadline);
         };
-        let slot = scheduler.poller.find(self.fd).or_else(|| scheduler.poller.make(self.fd));
+        let slot = Table::of(scheduler).find(self.fd).or_else(|| Table::of(scheduler).make(self.fd));
         let mut masked = Masked::new();
         match slot.filter(|slot| scheduler.open_poller() && self.join(&masked, scheduler, slot, direction)) {
             Some(slot) => slot.wait(&mut masked, direction, seen, deadline),
-            None => _ = sched::block(&mut masked, &Wait::new(), deadline.min(Moment::after(UNWATCHED_PERIOD))),
+            None => _ = sched::block(&mut masked, &Wait::new(), deadline.min(Instant::after(UNWATCHED_PERIOD))),
         }
     }
 
@@ -75,8 +76,8 @@ impl Drop for Source {
     /// is the parent's. The kernel clears those when the file closes; until then they can only wake needlessly.
     fn drop(&mut self) {
         let Some(scheduler) = sched::current_scheduler() else { return };
-        let Some(slot) = scheduler.poller.find(self.fd) else { return };
-        let (masked, mut woken) = (Masked::new(), Threads::new());
+        let Some(slot) = Table::of(scheduler).find(self.fd) else { return };
+        let (masked, mut woken) = (Masked::new(), TaskList::new());
         slot.with_entry(&masked, |entry| {
             if entry.source == self.id {
                 scheduler.idlers.epoll.remove(self.fd);
@@ -86,7 +87,7 @@ impl Drop for Source {
         // Another source may have borrowed the same descriptor. Its waiters must put it back.
         slot.fire(&masked, &[Direction::Read, Direction::Write], &mut woken);
         while let Some(thread) = woken.pop_front() {
-            sched::ready(&masked, thread, Placement::Fresh);
+            sched::ready(&masked, thread, Cause::Notified);
         }
     }
 }
@@ -98,7 +99,7 @@ pub fn is_green() -> bool {
 }
 
 /// Sleeps, for a caller that waits on `fd` for something that epoll cannot report. A masked one blocks in the kernel.
-pub fn pause_until(fd: BorrowedFd<'_>, deadline: Moment) {
+pub fn pause_until(fd: BorrowedFd<'_>, deadline: Instant) {
     let _waiting = sched::waiting_unplaced(Reason::Socket, fd.as_raw_fd() as usize);
     sched::block(&mut Masked::new(), &Wait::new(), deadline);
 }

@@ -1,61 +1,15 @@
-//! The hooks that a lock calls, and the list of the locks that each thread holds.
-//!
-//! They feed the order checker, the statistics and the event rings. While none of those is on, a lock and an unlock
-//! each cost one relaxed load and a branch.
-//!
-//! Invariant: a hook allocates only before its lock is taken, and a hook inside a hook does nothing. So the program's
-//! allocator may itself use a watched lock.
+//! The probes that a lock calls as it is taken and released.
 
-pub mod order;
-pub mod stats;
-
-use crate::machine::clock::Moment;
-use stats::Tally;
-use std::cell::{Cell, RefCell};
+use super::enabled::{Place, Probe, probes_enabled};
+use super::held::{HeldLock, RANKED, with_holdings};
+use super::{order, stats};
+use crate::sched;
+use crate::sys::Instant;
+use crate::task::Context;
+use std::cell::Cell;
 use std::panic::Location;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
-use std::{fs::File, io::Write, mem::ManuallyDrop, os::fd::FromRawFd, ptr, time::Duration};
-
-pub type Place = &'static Location<'static>;
-
-#[derive(Clone, Copy)]
-pub enum Watcher {
-    Order = 1,
-    Stats = 2,
-    Events = 4,
-}
-
-/// ORDERING: Relaxed for both. A thread that sees a change late only watches one lock more or fewer.
-static WATCHERS: AtomicU32 = AtomicU32::new(0);
-/// Counts the times that watching began. A list from an earlier one has missed releases.
-static ERA: AtomicU32 = AtomicU32::new(0);
-
-impl Watcher {
-    /// Signal-safe.
-    pub fn set(self, on: bool) {
-        if !on {
-            WATCHERS.fetch_and(!(self as u32), Relaxed);
-            return;
-        }
-        if WATCHERS.load(Relaxed) == 0 {
-            ERA.fetch_add(1, Relaxed);
-        }
-        WATCHERS.fetch_or(self as u32, Relaxed);
-    }
-
-    pub fn is_on(self) -> bool {
-        WATCHERS.load(Relaxed) & self as u32 != 0
-    }
-}
-
-/// Whether a lock is to be taken through [`Label::attempt`].
-#[inline(always)]
-pub fn is_watching() -> bool {
-    !cfg!(loom) && WATCHERS.load(Relaxed) != 0
-}
-
-/// Marks a label's number as a rank.
-const RANKED: u32 = 1 << 31;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::{ptr, time::Duration};
 
 /// Aligned to four bytes, so that a label and a poison flag share two words.
 #[derive(Clone, Copy)]
@@ -69,44 +23,9 @@ pub struct Label {
     number: AtomicU32,
 }
 
-/// One acquisition.
-#[derive(Clone, Copy)]
-struct Held {
-    /// Only an address: the guard may have been leaked, and the lock dropped.
-    label: *const Label,
-    made_at: Place,
-    number: u32,
-    taken_at: Place,
-    /// Where to add the time that it is held for, and when that began.
-    timed: Option<(&'static Tally, Moment)>,
-}
-
-struct Holdings {
-    era: u32,
-    locks: Vec<Held>,
-}
-
 thread_local! {
-    static HOLDINGS: RefCell<Holdings> = const { RefCell::new(Holdings { era: 0, locks: Vec::new() }) };
     /// Nanoseconds that the thread has spent parked on watched locks.
     static PARKED: Cell<u64> = const { Cell::new(0) };
-}
-
-/// Lends the caller's list, unless the thread is ending or is in a hook already.
-fn with_holdings<R>(f: impl FnOnce(&mut Vec<Held>) -> R) -> Option<R> {
-    let lend = |holdings: &RefCell<Holdings>| {
-        let (mut holdings, era) = (holdings.try_borrow_mut().ok()?, ERA.load(Relaxed));
-        // An alarm's handler can come at any instruction, and must find the list borrowed for as long as it changes.
-        compiler_fence(SeqCst);
-        if holdings.era != era {
-            holdings.era = era;
-            holdings.locks.clear();
-        }
-        let result = f(&mut holdings.locks);
-        compiler_fence(SeqCst);
-        Some(result)
-    };
-    HOLDINGS.try_with(lend).ok().flatten()
 }
 
 impl Label {
@@ -133,13 +52,14 @@ impl Label {
 
     /// Begins an attempt to take the lock. Only one without a deadline can deadlock, and has its order checked.
     #[track_caller]
-    pub fn attempt(&self, deadline: Moment) -> Attempt {
-        let (checking, taken_at) = (Watcher::Order.is_on(), Location::caller());
+    pub fn attempt(&self, deadline: Instant) -> Attempt {
+        let (checking, taken_at) = (Probe::Order.is_on(), Location::caller());
         let number = if checking { self.number() } else { self.number.load(Relaxed) };
-        let wanted = Held { label: self, made_at: self.made_at(), number, taken_at, timed: None };
+        let wanted =
+            HeldLock { label: ptr::from_ref(self).addr(), made_at: self.made_at(), number, taken_at, timed: None };
         let prepared = with_holdings(|locks| {
             // A masked thread panics rather than wait, and must not wait for a preempted holder of the graph either.
-            if checking && deadline == Moment::NEVER && !crate::interrupt::is_disabled() {
+            if checking && deadline == Instant::NEVER && Context::of_caller() != Context::Masked {
                 order::check(locks, &wanted);
             }
             locks.reserve(1);
@@ -160,22 +80,24 @@ impl Label {
     #[inline(always)]
     #[track_caller]
     pub fn try_with(&self, take: impl FnOnce() -> bool) -> bool {
-        if is_watching() { self.attempt(Moment(0)).end(take()) } else { take() }
+        if probes_enabled() { self.attempt(Instant(0)).end(take()) } else { take() }
     }
 
     /// Call it just before each unlock.
     #[inline(always)]
     pub fn release(&self) {
-        if is_watching() {
+        if probes_enabled() {
             self.release_slow();
         }
     }
 
     #[cold]
     fn release_slow(&self) {
-        let held = with_holdings(|locks| Some(locks.remove(locks.iter().rposition(|held| ptr::eq(held.label, self))?)));
+        let held = with_holdings(|locks| {
+            Some(locks.remove(locks.iter().rposition(|held| held.label == ptr::from_ref(self).addr())?))
+        });
         if let Some((tally, since)) = held.flatten().and_then(|held| held.timed) {
-            tally.released(Moment::now().since(since));
+            tally.released(Instant::now().since(since));
         }
     }
 }
@@ -183,33 +105,32 @@ impl Label {
 /// One try for a watched lock.
 #[must_use = "the lock is not counted until the attempt ends"]
 pub struct Attempt {
-    wanted: Held,
+    wanted: HeldLock,
     /// Whether the thread's list can take the lock without allocating.
     has_room: bool,
     /// When the wait began, and `PARKED` then.
-    contended: Option<(Moment, u64)>,
+    contended: Option<(Instant, u64)>,
 }
 
 impl Attempt {
     /// The lock was not free, and the caller is about to wait.
     pub fn contend(&mut self) {
-        self.contended = Some((Moment::now(), PARKED.get()));
+        self.contended = Some((Instant::now(), PARKED.get()));
     }
 
     /// Returns `taken`.
     pub fn end(self, taken: bool) -> bool {
-        let Held { made_at, taken_at, .. } = self.wanted;
+        let HeldLock { made_at, taken_at, .. } = self.wanted;
         let tally = stats::tally(taken_at, made_at);
         if let Some((start, parked)) = self.contended {
-            let (total, parked) = (Moment::now().since(start), Duration::from_nanos(PARKED.get() - parked));
+            let (total, parked) = (Instant::now().since(start), Duration::from_nanos(PARKED.get() - parked));
             tally.inspect(|tally| tally.contended(total.saturating_sub(parked), parked));
-            #[cfg(not(loom))]
-            crate::sched::events::note_contention(made_at, taken_at, total);
+            sched::note_contention(made_at, taken_at, total);
         }
         if taken {
-            let timed = tally.inspect(|tally| tally.acquired()).map(|tally| (tally, Moment::now()));
+            let timed = tally.inspect(|tally| tally.acquired()).map(|tally| (tally, Instant::now()));
             if self.has_room {
-                with_holdings(|locks| locks.push(Held { timed, ..self.wanted }));
+                with_holdings(|locks| locks.push(HeldLock { timed, ..self.wanted }));
             }
         }
         taken
@@ -217,13 +138,13 @@ impl Attempt {
 }
 
 /// Times a lock's sleep, until it is dropped. The rest of a wait counts as spinning.
-pub struct ParkTimer(Option<Moment>);
+pub struct ParkTimer(Option<Instant>);
 
 impl ParkTimer {
     /// Reads the clock only if locks are being watched.
     #[inline]
     pub fn start() -> Self {
-        Self(is_watching().then(Moment::now))
+        Self(probes_enabled().then(Instant::now))
     }
 }
 
@@ -231,15 +152,7 @@ impl Drop for ParkTimer {
     #[inline]
     fn drop(&mut self) {
         if let Some(start) = self.0 {
-            PARKED.set(PARKED.get() + (Moment::now().0 - start.0));
+            PARKED.set(PARKED.get() + (Instant::now().0 - start.0));
         }
     }
-}
-
-/// Writes a report to stderr without std's lock, which a stuck thread may hold.
-pub fn print(report: &str) {
-    // SAFETY: the file is never dropped, so it only borrows the descriptor.
-    let mut stderr = ManuallyDrop::new(unsafe { File::from_raw_fd(libc::STDERR_FILENO) });
-    // There is nowhere left to report a failure.
-    let _ = stderr.write_all(report.as_bytes());
 }

@@ -10,14 +10,16 @@
 //!
 //! Rejected: reporting every nesting of unranked locks from one place, which condemns correct programs.
 
-use super::{Held, Place, RANKED, Watcher};
-use crate::machine::sys;
-use crate::thread_id::{ThreadId, Title};
+use super::enabled::{Place, Probe};
+use super::held::{HeldLock, RANKED, with_holdings};
+use crate::task::ThreadId;
+use crate::task::Title;
+use crate::{sched, sys};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fmt, fs::File, io::Write, mem::ManuallyDrop, os::fd::FromRawFd};
 
 /// A new lock is checked against this many of the latest that the thread holds. Those have edges from the rest.
 const NEAREST: usize = 8;
@@ -95,14 +97,14 @@ impl OrderReport {
 /// println!("{}", reports[0]);
 /// ```
 pub fn check_lock_order(on: bool) {
-    Watcher::Order.set(on);
+    Probe::Order.set(on);
 }
 
 /// All that [the checker](check_lock_order) has reported, oldest first.
 pub fn lock_order_reports() -> Vec<OrderReport> {
     // As a hook, so that a lock in the allocator does not come back for the graph.
     let copy = || graph().reports.clone();
-    super::with_holdings(|_| copy()).unwrap_or_else(copy)
+    with_holdings(|_| copy()).unwrap_or_else(copy)
 }
 
 fn graph() -> MutexGuard<'static, Graph> {
@@ -110,18 +112,18 @@ fn graph() -> MutexGuard<'static, Graph> {
 }
 
 /// The caller, which holds `locks`, is about to wait for `wanted` without a deadline. Allocates.
-pub(super) fn check(locks: &[Held], wanted: &Held) {
+pub(super) fn check(locks: &[HeldLock], wanted: &HeldLock) {
     // A lock that was taken before the checker was on may have no number.
     let others = locks.iter().rev().filter(|held| held.number != 0 && held.label != wanted.label);
     for held in others.take(NEAREST) {
         let report = graph().add(held, wanted);
         if let Some(report) = report.filter(|_| PRINT.load(Relaxed)) {
-            super::print(&format!("setpark: {report}\n"));
+            print(&format!("setpark: {report}\n"));
         }
     }
 }
 
-impl Held {
+impl HeldLock {
     fn rank(&self) -> Option<u32> {
         (self.number & RANKED != 0).then_some(self.number & !RANKED)
     }
@@ -132,17 +134,17 @@ impl Held {
 }
 
 impl Nesting {
-    fn of_caller(outer: &Held, inner: &Held) -> Self {
-        let thread = crate::sched::current();
-        // SAFETY: a thread holds a reference to its own record.
+    fn of_caller(outer: &HeldLock, inner: &HeldLock) -> Self {
+        let thread = sched::current();
+        // SAFETY: a thread holds a reference to its own task.
         let thread_name = unsafe { thread.name() }.map(String::from);
-        Self { thread: ThreadId(thread.id()), thread_name, outer: outer.acquisition(), inner: inner.acquisition() }
+        Self { thread: ThreadId::new(thread.id()), thread_name, outer: outer.acquisition(), inner: inner.acquisition() }
     }
 }
 
 impl Graph {
     /// Notes a nesting, and returns the report if it makes one.
-    fn add(&mut self, outer: &Held, inner: &Held) -> Option<OrderReport> {
+    fn add(&mut self, outer: &HeldLock, inner: &HeldLock) -> Option<OrderReport> {
         let places = [outer.made_at, inner.made_at];
         if self.reported.contains(&places) {
             return None;
@@ -229,4 +231,12 @@ impl fmt::Display for OrderReport {
         }
         Ok(())
     }
+}
+
+/// Writes a report to stderr without std's lock, which a stuck thread may hold.
+pub fn print(report: &str) {
+    // SAFETY: the file is never dropped, so it only borrows the descriptor.
+    let mut stderr = ManuallyDrop::new(unsafe { File::from_raw_fd(libc::STDERR_FILENO) });
+    // There is nowhere left to report a failure.
+    let _ = stderr.write_all(report.as_bytes());
 }

@@ -3,8 +3,9 @@
 //! The rows are a fixed table in static memory, so counting never allocates and never waits for a preempted thread.
 //! Each row has several tallies, or the counts would be a hotter lock than any that they measure.
 
-use super::{Place, Watcher};
-use crate::interrupt::Masked;
+use super::enabled::{Place, Probe};
+use crate::sched;
+use crate::task::Masked;
 use std::collections::HashMap;
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -84,7 +85,7 @@ impl Row {
 
 /// The caller's tally for a lock that was made at one place and is taken at another, if statistics are on.
 pub fn tally(taken_at: Place, made_at: Place) -> Option<&'static Tally> {
-    if !Watcher::Stats.is_on() {
+    if !Probe::Stats.is_on() {
         return None;
     }
     let key = ptr::from_ref(taken_at).addr() ^ ptr::from_ref(made_at).addr().rotate_left(20);
@@ -93,7 +94,7 @@ pub fn tally(taken_at: Place, made_at: Place) -> Option<&'static Tally> {
     if row.is_none() {
         MISSED.fetch_add(1, Relaxed);
     }
-    row.map(|row| &row.tallies[crate::sched::current().id() as usize % SHARDS])
+    row.map(|row| &row.tallies[sched::current().id() as usize % SHARDS])
 }
 
 /// The locks that were made at one line, as they were taken at another.
@@ -145,7 +146,7 @@ impl LockStats {
 /// println!("{stats}");
 /// ```
 pub fn record_lock_stats(on: bool) {
-    Watcher::Stats.set(on);
+    Probe::Stats.set(on);
 }
 
 /// The statistics that have been [recorded](record_lock_stats) since the last [reset](reset_lock_stats).

@@ -1,26 +1,16 @@
-//! The guarded queue that every lock waits in.
-//!
-//! A waiter does it the Solaris way: take the guard, queue, `setpark`, drop the guard, `park`. Its place in the queue
-//! is on its own stack, so waiting allocates nothing. `waiter` has that protocol; this file has the guard.
+//! A wait queue and its guard: the spin lock that covers the waiters and one value.
 
-mod waiter;
-
-pub use waiter::{Ticket, Waiter};
-
-use crate::activity::Reason;
-use crate::facade::UnsafeCell;
-use crate::facade::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::guarded::GuardLock;
-use crate::interrupt::Masked;
-use crate::list::List;
-use crate::machine::clock::Moment;
-use crate::machine::sanitizer::Revealed;
-use crate::sched::record::Threads;
-use crate::sched::wait::Wakeup;
-use crate::sched::{self, Placement};
+use super::waiter::Waiter;
+use crate::policy::Cause;
+use crate::sched;
+use crate::sys::UnsafeCell;
+use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::sys::sanitizer::Revealed;
+use crate::task::list::List;
+use crate::task::{Masked, Rank, RawSpinLock, TaskList, Wakeup};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::{fmt, mem, time::Duration};
+use std::{fmt, mem};
 
 /// A queue of sleeping threads and a value, both under one spin lock: the *guard*.
 ///
@@ -45,10 +35,10 @@ use std::{fmt, mem, time::Duration};
 /// waiter.join().unwrap();
 /// ```
 pub struct WaitQueue<T = ()> {
-    guard: GuardLock,
+    guard: RawSpinLock,
     /// Written under the guard. ORDERING: Relaxed; a reader without the guard needs its own order with the waiter.
     length: AtomicU32,
-    waiters: UnsafeCell<List<Waiter>>,
+    pub(super) waiters: UnsafeCell<List<Waiter>>,
     value: UnsafeCell<T>,
 }
 
@@ -62,7 +52,7 @@ impl<T> WaitQueue<T> {
         /// An empty queue.
         pub fn new(value: T) -> Self {
             let waiters = UnsafeCell::new(List::new());
-            Self { guard: GuardLock::new(), length: AtomicU32::new(0), waiters, value: UnsafeCell::new(value) }
+            Self { guard: RawSpinLock::new(), length: AtomicU32::new(0), waiters, value: UnsafeCell::new(value) }
         }
     }
 
@@ -73,11 +63,10 @@ impl<T> WaitQueue<T> {
     }
 
     #[inline(always)]
-    fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T> {
+    pub(super) fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T> {
         let _revealed = Revealed::new();
-        self.guard.acquire(&masked);
-        let held =
-            Held { queue: self, woken: Threads::new(), last: Wakeup::None, placement: Placement::Next, _revealed };
+        self.guard.acquire(&masked, Rank::WaitQueue);
+        let held = Held { queue: self, woken: TaskList::new(), last: Wakeup::None, cause: Cause::Woken, _revealed };
         WaitQueueGuard { held, masked }
     }
 
@@ -105,17 +94,17 @@ impl<T> fmt::Debug for WaitQueue<T> {
 #[must_use = "the guard is released at once if this is dropped"]
 pub struct WaitQueueGuard<'a, T = ()> {
     // In this order, so that the mask outlasts the guard.
-    held: Held<'a, T>,
-    masked: Masked,
+    pub(super) held: Held<'a, T>,
+    pub(super) masked: Masked,
 }
 
 /// The guard without its mask.
-struct Held<'a, T> {
-    queue: &'a WaitQueue<T>,
+pub(super) struct Held<'a, T> {
+    pub(super) queue: &'a WaitQueue<T>,
     /// Wake-ups to finish after the guard is released: the last, and the green threads before it.
-    woken: Threads,
-    last: Wakeup,
-    placement: Placement,
+    pub(super) woken: TaskList,
+    pub(super) last: Wakeup,
+    pub(super) cause: Cause,
     _revealed: Revealed,
 }
 
@@ -126,21 +115,21 @@ impl<T> Drop for Held<'_, T> {
         unsafe { self.queue.guard.release() };
         if !matches!(self.last, Wakeup::None) {
             finish(
-                mem::replace(&mut self.woken, Threads::new()),
+                mem::replace(&mut self.woken, TaskList::new()),
                 mem::replace(&mut self.last, Wakeup::None),
-                self.placement,
+                self.cause,
             );
         }
     }
 }
 
-fn finish(mut woken: Threads, last: Wakeup, mut placement: Placement) {
+fn finish(mut woken: TaskList, last: Wakeup, mut cause: Cause) {
     let masked = Masked::new();
     while let Some(thread) = woken.pop_front() {
         // Only the first may run next, or each would push the one before it aside.
-        sched::ready(&masked, thread, mem::replace(&mut placement, Placement::Fresh));
+        sched::ready(&masked, thread, mem::replace(&mut cause, Cause::Notified));
     }
-    sched::deliver(&masked, last, placement);
+    sched::deliver(&masked, last, cause);
 }
 
 impl<T> WaitQueueGuard<'_, T> {
@@ -156,42 +145,14 @@ impl<T> WaitQueueGuard<'_, T> {
         self.len() == 0
     }
 
-    /// Queues the calling thread, releases the guard, and sleeps until woken. It never returns early.
-    ///
-    /// # Panics
-    /// If the thread holds a `SpinLock`, another queue's guard or the interrupt mask.
-    #[track_caller]
-    pub fn wait(self) {
-        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
-        self.wait_as(Ticket::until(Moment::NEVER), || ());
-    }
-
-    /// As [`wait`](Self::wait), for at most `timeout`. Returns true exactly when a wake counted this thread.
-    #[track_caller]
-    pub fn wait_timeout(self, timeout: Duration) -> bool {
-        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
-        self.wait_as(Ticket::until(Moment::after(timeout)), || ()).is_some()
-    }
-
-    /// Wakes the first waiter. Returns false if there is none.
-    #[inline]
-    pub fn wake_one(&mut self) -> bool {
-        self.wake_front(0)
-    }
-
-    /// Wakes every waiter, and says how many.
-    pub fn wake_all(&mut self) -> usize {
-        self.wake_where(usize::MAX, 0, |_| true)
-    }
-
     #[inline(always)]
-    fn waiters<R>(&mut self, f: impl FnOnce(&mut List<Waiter>) -> R) -> R {
+    pub(super) fn waiters<R>(&mut self, f: impl FnOnce(&mut List<Waiter>) -> R) -> R {
         // SAFETY: we hold the guard, and `&mut self` bars any other borrow.
         self.held.queue.waiters.with_mut(|waiters| f(unsafe { &mut *waiters }))
     }
 
     #[inline(always)]
-    fn add_to_length(&mut self, change: i32) {
+    pub(super) fn add_to_length(&mut self, change: i32) {
         let length = &self.held.queue.length;
         length.store(length.load(Relaxed).wrapping_add_signed(change), Relaxed);
     }

@@ -4,74 +4,43 @@
 //! under the guard. A waiter that times out takes the guard to leave, and if it finds itself unlinked reports the wake
 //! instead. So no wake is spent on a thread that gives up, and no waker touches a stack that has moved on.
 
-use super::WaitQueueGuard;
-use crate::facade::Cell;
-use crate::interrupt::{self, Masked};
-use crate::list::{Links, Node};
-use crate::machine::clock::Moment;
-use crate::machine::sanitizer::{Hidden, Revealed};
-use crate::sched::record::{Owner, Record};
-use crate::sched::wait::{Wait, Wakeup};
-use crate::sched::{self, Placement};
-use std::{mem, ptr::NonNull};
+use super::guard::WaitQueueGuard;
+use super::waiter::{Ticket, Waiter};
+use crate::policy::Cause;
+use crate::sched;
+use crate::sys::sanitizer::{Hidden, Revealed};
+use crate::sys::{self, Cell, Instant};
+use crate::task::list::Links;
+use crate::task::{Context, Masked, Outcome, Reason, Wait, Wakeup, parked_while_masked};
+use std::{mem, ptr::NonNull, time::Duration};
 
-/// What a lock says about a thread as it queues.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    /// The lock's own word about this waiter.
-    pub tag: usize,
-    /// When it first came, which orders it among others of its priority. `NEVER` puts it last.
-    pub since: Moment,
-    /// Whether it has had a turn and lost, so that its place is near the front.
-    pub again: bool,
-    /// When it gives up.
-    pub deadline: Moment,
-}
-
-impl Ticket {
-    /// An untagged waiter at the back.
-    #[inline]
-    pub fn until(deadline: Moment) -> Self {
-        Self { tag: 0, since: Moment::NEVER, again: false, deadline }
-    }
-}
-
-/// A queued thread.
-pub struct Waiter {
-    links: Links<Waiter>,
-    thread: &'static Record,
-    /// Under the guard.
-    tag: Cell<usize>,
-    /// Its level and arrival: the order of the queue. Under the guard.
-    rank: Cell<(u8, Moment)>,
-    /// Set under the guard by the waker that unlinks it.
-    message: Cell<Option<usize>>,
-}
-
-impl Node for Waiter {
-    #[inline(always)]
-    fn links(&self) -> &Links<Self> {
-        &self.links
-    }
-}
-
-impl Waiter {
-    /// The tag of its ticket.
-    #[inline]
-    pub fn tag(&self) -> usize {
-        self.tag.get()
+impl<T> WaitQueueGuard<'_, T> {
+    /// Queues the calling thread, releases the guard, and sleeps until woken. It never returns early.
+    ///
+    /// # Panics
+    /// If the thread holds a `SpinLock`, another queue's guard or the interrupt mask.
+    #[track_caller]
+    pub fn wait(self) {
+        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
+        self.wait_as(Ticket::until(Instant::NEVER), || ());
     }
 
-    /// The level that it is queued at.
-    #[inline]
-    pub fn level(&self) -> u8 {
-        self.rank.get().0
+    /// As [`wait`](Self::wait), for at most `timeout`. Returns true exactly when a wake counted this thread.
+    #[track_caller]
+    pub fn wait_timeout(self, timeout: Duration) -> bool {
+        let _waiting = sched::waiting_for(Reason::WaitQueue, self.address());
+        self.wait_as(Ticket::until(Instant::after(timeout)), || ()).is_some()
     }
 
-    /// The word that names its thread.
+    /// Wakes the first waiter. Returns false if there is none.
     #[inline]
-    pub fn owner(&self) -> Owner {
-        self.thread.owner()
+    pub fn wake_one(&mut self) -> bool {
+        self.wake_front(0)
+    }
+
+    /// Wakes every waiter, and says how many.
+    pub fn wake_all(&mut self) -> usize {
+        self.wake_where(usize::MAX, 0, |_| true)
     }
 }
 
@@ -87,8 +56,8 @@ impl<T> WaitQueueGuard<'_, T> {
 
     /// Says where the first green thread that this guard wakes joins the run queue. The default is `Next`.
     #[inline]
-    pub fn place(&mut self, placement: Placement) {
-        self.held.placement = placement;
+    pub fn set_cause(&mut self, cause: Cause) {
+        self.held.cause = cause;
     }
 
     /// What reports know the queue by.
@@ -100,7 +69,7 @@ impl<T> WaitQueueGuard<'_, T> {
     /// Whether the caller could wait without a panic.
     #[inline]
     pub fn may_park(&self) -> bool {
-        self.masked.is_outermost()
+        Context::under(&self.masked) != Context::Masked
     }
 
     /// Queues the caller, releases the guard, calls `queued`, and sleeps. Returns the waker's message, or `None` at
@@ -118,7 +87,7 @@ impl<T> WaitQueueGuard<'_, T> {
     pub fn wait_watched(mut self, ticket: Ticket, queued: impl FnOnce(), moved: impl Fn(&mut Self)) -> Option<usize> {
         if !self.may_park() {
             drop(self);
-            interrupt::parked_while_masked();
+            parked_while_masked();
         }
         let thread = sched::current();
         let (rank, message) = (Cell::new((thread.level(), ticket.since)), Cell::new(None));
@@ -133,9 +102,11 @@ impl<T> WaitQueueGuard<'_, T> {
             let _revealed = Revealed::new();
             queued();
         }
-        while !sched::block(&mut masked, &thread.queued, ticket.deadline) {
+        while let outcome @ (Outcome::TimedOut | Outcome::Nudged) =
+            sched::block(&mut masked, &thread.queued, ticket.deadline)
+        {
             let mut guard = queue.lock_under(masked);
-            let stays = guard.reconsider(&waiter, &moved);
+            let stays = guard.reconsider(&waiter, outcome, &moved);
             masked = guard.unlock();
             if !stays {
                 break;
@@ -171,11 +142,11 @@ impl<T> WaitQueueGuard<'_, T> {
 
     /// Unlinks a waiter that has timed out, or moves one that was nudged. True if it is to go on waiting.
     #[cold]
-    fn reconsider(&mut self, waiter: &Waiter, moved: &impl Fn(&mut Self)) -> bool {
+    fn reconsider(&mut self, waiter: &Waiter, outcome: Outcome, moved: &impl Fn(&mut Self)) -> bool {
         if waiter.message.get().is_some() {
             return false;
         }
-        let stays = !waiter.thread.queued.timed_out();
+        let stays = outcome == Outcome::Nudged;
         // Before we read the level, so that a later change nudges us again.
         waiter.thread.queued.rearm();
         let (level, (queued_level, since)) = (waiter.thread.level(), waiter.rank.get());
@@ -208,7 +179,7 @@ impl<T> WaitQueueGuard<'_, T> {
         // SAFETY: the waiter is in this queue, and cannot leave while we hold the guard.
         self.waiters(|waiters| unsafe {
             waiters.remove(oldest.as_ref());
-            oldest.as_ref().rank.set((best, Moment(0)));
+            oldest.as_ref().rank.set((best, Instant(0)));
             oldest.as_ref().tag.set(retag(oldest.as_ref()));
             waiters.push_front(oldest.as_ref());
         });
@@ -255,7 +226,7 @@ impl<T> WaitQueueGuard<'_, T> {
                 Wakeup::None => {}
                 Wakeup::Enqueue(thread) => self.held.woken.push_back(thread),
                 // There is no room to remember more than one OS thread.
-                Wakeup::Futex(word) => crate::facade::futex_wake(word),
+                Wakeup::Futex(word) => sys::futex_wake(word),
             }
         }
     }
@@ -267,8 +238,8 @@ struct AbortOnUnwind;
 impl Drop for AbortOnUnwind {
     fn drop(&mut self) {
         // loom unwinds its threads to report a deadlock, and runs none of them again.
-        if !cfg!(loom) {
-            crate::machine::sys::fatal("a thread unwound while it was in a wait queue");
+        if !sys::MODELLED {
+            sys::fatal("a thread unwound while it was in a wait queue");
         }
     }
 }

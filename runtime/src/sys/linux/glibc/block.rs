@@ -3,15 +3,26 @@
 //! Invariant: a block is on glibc's list of threads from `make` to `free`. `dlopen` writes new TLS into every listed
 //! block and `dlclose` waits for each, so its pages must stay mapped all that time.
 
-use super::{__res_nclose, FIRST_TID, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at};
-use crate::machine::arch::{self, tcb};
-use crate::machine::{clock::Moment, local::Local, sys};
+use super::layout::{
+    __res_nclose, Block, FIRST_TID, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to,
+};
+use crate::sys::arch;
+use crate::sys::arch::tcb;
+use crate::sys::clock::Instant;
+use crate::sys::linux::calls;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::{ffi::c_void, ptr, slice, sync::atomic::AtomicU32};
+use std::{ffi::c_void, marker::PhantomData, ptr, slice, sync::atomic::AtomicU32};
 
-/// A block, named by its thread pointer.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Block(pub usize);
+/// The place of one thread-local, which is the same in every block.
+pub struct TlsOffset<T>(usize, PhantomData<T>);
+
+impl<T> TlsOffset<T> {
+    /// The copy that `block` has.
+    #[inline(always)]
+    pub fn in_block(&self, block: Block) -> *const T {
+        at(block.0, self.0)
+    }
+}
 
 /// POSIX's number of passes over the key destructors, each of which may set keys again.
 const DESTRUCTOR_ROUNDS: usize = 4;
@@ -27,10 +38,9 @@ impl Glibc {
         block.0 - self.below
     }
 
-    /// The runtime's words in `block`.
-    #[inline(always)]
-    pub fn local_in(&self, block: Block) -> *const Local {
-        at(block.0, self.local)
+    /// Where every block keeps its copy of `mine`, which is one of the caller's thread-locals in this crate.
+    pub fn offset_of<T>(&self, mine: &T) -> TlsOffset<T> {
+        TlsOffset(ptr::from_ref(mine).addr().wrapping_sub(arch::thread_pointer()), PhantomData)
     }
 
     /// Runs `f` under the lock of glibc's thread lists: 0 is free, 1 held, and 2 held with waiters. May block.
@@ -40,12 +50,12 @@ impl Glibc {
         // ORDERING: Acquire and Release pair with glibc's own on this lock, and carry the lists.
         if lock.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
             while lock.swap(2, Acquire) != 0 {
-                sys::futex_wait(lock, 2, Moment::NEVER);
+                calls::futex_wait(lock, 2, Instant::NEVER);
             }
         }
         let result = f(lock);
         if lock.swap(0, Release) == 2 {
-            sys::futex_wake(lock);
+            calls::futex_wake(lock);
         }
         result
     }
@@ -111,7 +121,7 @@ impl Glibc {
             for &word in &self.lent {
                 ptr::swap(at::<usize>(from.0, word), at(to.0, word));
             }
-            arch::set_thread_pointer(to.0, self.fsgsbase);
+            move_to(to.0, self.fsgsbase);
         }
     }
 

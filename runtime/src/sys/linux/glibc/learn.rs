@@ -1,11 +1,14 @@
 //! Measuring the running glibc. Features are tested, never versions, because distributions backport.
 
-use super::{__res_state, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at};
-use crate::machine::arch::{self, tcb};
-use crate::machine::{clock::Moment, local::local, signal, sys};
+use super::layout::{__res_state, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to};
+use crate::sys::arch;
+use crate::sys::arch::tcb;
+use crate::sys::clock::Instant;
+use crate::sys::linux::{calls, signal};
+use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::{mem::transmute, ptr, slice, thread, time::Duration};
+use std::{mem::transmute, slice, thread, time::Duration};
 
 /// Why this glibc cannot be used.
 type Check<T> = Result<T, String>;
@@ -91,7 +94,6 @@ impl Glibc {
                 resolver: (__res_state() as usize).wrapping_sub(me),
                 rseq: symbol(c"__rseq_offset").map(|address| *at(address, 0)),
                 resolver_pointer: required(c"__resp")?.wrapping_sub(me),
-                local: ptr::from_ref(local()).addr().wrapping_sub(me),
                 lent: Vec::new(),
                 thread_list: required(c"_rtld_global")? + offset_of(c"_thread_db_rtld_global__dl_stack_user")?,
                 loader_owners: Vec::new(),
@@ -122,7 +124,8 @@ impl Glibc {
         ensure(fields.iter().all(|&(offset, size)| is_above(offset, size)), "thread structure")?;
         ensure(self.rseq.is_none_or(|rseq| is_above(rseq, 8) || is_below(rseq)), "rseq area")?;
         ensure(self.fixed <= self.below && is_below(self.resolver_pointer), "own TLS")?;
-        if !is_below(self.local) {
+        thread_local!(static PROBE: Cell<u8> = const { Cell::new(0) });
+        if !is_below(PROBE.with(Cell::as_ptr).addr().wrapping_sub(me)) {
             return Err("setpark is in a library that was loaded with dlopen".into());
         }
         ensure(offset_of(c"_thread_db_pthread_dtvp")? == tcb::DTV, "TLS vector")?;
@@ -131,7 +134,7 @@ impl Glibc {
         unsafe {
             let word = |offset| *at::<usize>(me, offset);
             ensure(libc::pthread_self() as usize == me && tcb::SELF_POINTERS.map(word) == [me; 2], "thread header")?;
-            ensure(*at::<i32>(me, self.tid) == sys::kernel_tid(), "thread id")?;
+            ensure(*at::<i32>(me, self.tid) == calls::kernel_tid(), "thread id")?;
             ensure(word(self.specific) == me + self.specific - KEYS_PER_TABLE * KEY_ENTRY, "first key table")?;
             ensure(word(self.robust_list) == me + self.robust_list, "robust list")?;
             ensure(word(self.resolver_pointer) == me + self.resolver, "resolver pointer")
@@ -143,7 +146,7 @@ impl Glibc {
         const MUTEX: usize = size_of::<libc::pthread_mutex_t>();
         const OWNER_TO_KIND: usize = 8;
         unsafe extern "C" fn search(_: *mut libc::dl_phdr_info, _: usize, range: *mut c_void) -> c_int {
-            let tid = sys::kernel_tid();
+            let tid = calls::kernel_tid();
             // SAFETY: `range` is the one below, and spans part of the loader's data.
             unsafe {
                 let range = &mut *range.cast::<[usize; 2]>();
@@ -167,11 +170,11 @@ impl Glibc {
         // SAFETY: the word is inside the loader's data. Were it no lock, it might never read as free.
         ensure(unsafe { at::<u32>(self.thread_list, 48).read_volatile() } <= 2, "thread list lock")?;
         let (held, created) = (AtomicBool::new(false), AtomicBool::new(false));
-        let patience = Moment::after(Duration::from_secs(30));
+        let patience = Instant::after(Duration::from_secs(30));
         let contended = thread::scope(|scope| {
             let rival = thread::Builder::new().spawn_scoped(scope, || {
                 while !held.load(SeqCst) {
-                    sys::doze();
+                    calls::doze();
                 }
                 drop(thread::Builder::new().spawn(|| ()).map(thread::JoinHandle::join));
                 created.store(true, SeqCst);
@@ -180,7 +183,7 @@ impl Glibc {
                 && self.with_list_lock(|lock| {
                     held.store(true, SeqCst);
                     while lock.load(SeqCst) != 2 && !created.load(SeqCst) && !patience.has_passed() {
-                        sys::doze();
+                        calls::doze();
                     }
                     lock.load(SeqCst) == 2
                 })
@@ -190,7 +193,7 @@ impl Glibc {
 
     /// A block that lasts as long as the process.
     fn scratch_block(&self, number: u32) -> Check<Block> {
-        let start = sys::map(self.block_size()).map_err(|error| format!("no memory for a thread block: {error}"))?;
+        let start = calls::map(self.block_size()).map_err(|error| format!("no memory for a thread block: {error}"))?;
         // SAFETY: the mapping is zeroed and never unmapped, and chunks number their blocks from 64.
         unsafe { self.make(start + self.block_size(), number) }.ok_or_else(|| "no memory for a thread block".into())
     }
@@ -238,9 +241,9 @@ impl Glibc {
         let (home, blocked) = (arch::thread_pointer(), signal::change_blocked(libc::SIG_SETMASK, !0));
         // SAFETY: as the caller promised.
         unsafe {
-            arch::set_thread_pointer(block.0, self.fsgsbase);
+            move_to(block.0, self.fsgsbase);
             f();
-            arch::set_thread_pointer(home, self.fsgsbase);
+            move_to(home, self.fsgsbase);
         }
         signal::change_blocked(libc::SIG_SETMASK, blocked);
     }

@@ -3,12 +3,9 @@
 //! `MADV_GUARD_INSTALL` (Linux 6.13) makes a guard without splitting the mapping. With `mprotect` each stack costs two
 //! of the 65,530 mappings that a process may have by default.
 
-mod memory;
-
-pub use memory::Room;
-
-use super::arch::{PAGE, syscall};
-use super::{platform::Platform, sys};
+use super::calls;
+use super::platform::Platform;
+use crate::sys::arch::{PAGE, syscall};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io, ops::Range};
 
@@ -48,7 +45,7 @@ impl Chunk {
         let slot_bytes = guard_bytes + stack_bytes + extra.next_multiple_of(PAGE);
         let mut slots = (CHUNK_BYTES / stack_bytes).clamp(1, MAX_SLOTS);
         let start = loop {
-            match sys::map(HEADROOM + slots * slot_bytes) {
+            match calls::map(HEADROOM + slots * slot_bytes) {
                 Ok(start) => break start,
                 Err(error) if slots == 1 => return Err(explain(&error, stack_bytes)),
                 Err(_) => slots /= 2,
@@ -57,9 +54,9 @@ impl Chunk {
         let mut chunk = Self { start: start + HEADROOM, slot_bytes, guard_bytes, slots, protected: false };
         // SAFETY: the mapping is new. Giving back its low end lets the kernel join the next chunk to this one.
         unsafe {
-            sys::unmap(start, HEADROOM);
+            calls::unmap(start, HEADROOM);
             // A huge page would make a whole stack resident. Kernels without them refuse the advice.
-            let _ = sys::advise(chunk.start, slots * slot_bytes, libc::MADV_NOHUGEPAGE);
+            let _ = calls::advise(chunk.start, slots * slot_bytes, libc::MADV_NOHUGEPAGE);
         }
         if platform.mprotect_guards || chunk.install_guard(0).is_err() {
             chunk.protect()?;
@@ -93,13 +90,13 @@ impl Chunk {
 
     fn install_guard(&self, index: usize) -> io::Result<()> {
         // SAFETY: a guard holds nothing.
-        unsafe { sys::advise(self.guard_of(index).start, self.guard_bytes, MADV_GUARD_INSTALL) }
+        unsafe { calls::advise(self.guard_of(index).start, self.guard_bytes, MADV_GUARD_INSTALL) }
     }
 
     fn protect_guard(&self, index: usize) -> io::Result<()> {
         let arguments = [self.guard_of(index).start, self.guard_bytes, libc::PROT_NONE as usize];
         // SAFETY: a guard holds nothing.
-        sys::check(unsafe { syscall(libc::SYS_mprotect, arguments) }).map(drop)
+        calls::check(unsafe { syscall(libc::SYS_mprotect, arguments) }).map(drop)
     }
 
     pub fn guard_of(&self, index: usize) -> Range<usize> {
@@ -121,7 +118,7 @@ impl Chunk {
         // SAFETY: as the caller promised.
         unsafe {
             // The kernel refuses if the program has locked its memory.
-            if sys::advise(start, top - start, libc::MADV_DONTNEED).is_err() {
+            if calls::advise(start, top - start, libc::MADV_DONTNEED).is_err() {
                 (start as *mut u8).write_bytes(0, top - start);
             }
         }
@@ -131,7 +128,7 @@ impl Chunk {
     /// No slot holds a stack or a block, and none will.
     pub unsafe fn unmap(&self) {
         // SAFETY: as the caller promised.
-        unsafe { sys::unmap(self.start, self.slots * self.slot_bytes) };
+        unsafe { calls::unmap(self.start, self.slots * self.slot_bytes) };
         if self.protected {
             // ORDERING: Relaxed, as the count guards no data.
             PROTECTED.fetch_sub(self.slots, Relaxed);

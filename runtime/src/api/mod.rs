@@ -1,0 +1,8 @@
+//! The std-shaped face of the runtime. This is the only layer that picks an engine: green threads or OS threads.
+
+pub mod alarm;
+mod engine;
+mod runtime;
+pub mod thread;
+
+pub use runtime::{Builder, Runtime, run};

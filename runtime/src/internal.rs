@@ -1,0 +1,11 @@
+//! What the other setpark crates build on. They pin this crate's exact version, so it may change in any release.
+
+pub use crate::policy::Cause;
+#[cfg(loom)]
+pub use crate::sched::modelled as model;
+pub use crate::sched::{current_cpu, current_owner, is_running, waiting_for, waiting_unplaced, yield_now};
+pub use crate::sys::{Backoff, Instant, MODELLED, UnsafeCell, atomic, spin_loop};
+pub use crate::task::{Context, Outcome, Owner, Reason};
+pub use crate::wait::descriptor as poller;
+pub use crate::wait::probes::{Label, probes_enabled};
+pub use crate::wait::{Ticket, Turnstile, TurnstileGuard, Waiter};

@@ -1,0 +1,83 @@
+//! Where glibc keeps things, as `learn` found them.
+
+use crate::sys::arch;
+use std::ffi::c_void;
+
+/// A block, named by its thread pointer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Block(pub usize);
+
+/// What start-up learnt. Offsets count from the thread pointer; those below it wrap.
+pub struct Glibc {
+    /// Bytes of a block from the thread pointer up, bytes below it, and the pointer's alignment.
+    pub(super) above: usize,
+    pub(super) below: usize,
+    pub(super) align: usize,
+    /// Bytes from the thread pointer down to the end of libc's own TLS. No `dlopen` writes these.
+    pub(super) fixed: usize,
+    /// Offsets of fields of `struct pthread`.
+    pub(super) tid: usize,
+    pub(super) list: usize,
+    pub(super) specific: usize,
+    pub(super) robust_list: usize,
+    pub(super) resolver: usize,
+    pub(super) rseq: Option<usize>,
+    /// The offset of libc's thread-local pointer to the resolver's state.
+    pub(super) resolver_pointer: usize,
+    /// Offsets of malloc's cache and arena pointers and getrandom's state, which stay with the worker.
+    pub(super) lent: Vec<usize>,
+    /// The address of the list of threads on stacks that glibc did not allocate.
+    pub(super) thread_list: usize,
+    /// The addresses of the owner fields of the loader's recursive locks.
+    pub(super) loader_owners: Vec<usize>,
+    /// The address of the table of pthread keys.
+    pub(super) keys: usize,
+    pub(super) allocate_tls: unsafe extern "C" fn(usize) -> *mut c_void,
+    pub(super) deallocate_tls: unsafe extern "C" fn(usize, bool),
+    pub(super) call_tls_destructors: unsafe extern "C" fn(),
+    /// A block that never runs, so always holds fresh TLS.
+    pub(super) template: Block,
+    /// Whether the thread pointer can be written without a system call.
+    pub(super) fsgsbase: bool,
+}
+
+/// Keys in each table of a thread's pthread-key values, and the number of tables. An entry is two words.
+pub(super) const KEYS_PER_TABLE: usize = 32;
+pub(super) const KEY_TABLES: usize = 32;
+pub(super) const KEY_ENTRY: usize = 16;
+
+/// The lowest tid that a block is given. The kernel's stay below 2^22.
+pub(super) const FIRST_TID: i32 = 1 << 23;
+
+/// The field at `offset` from `base`.
+#[inline(always)]
+pub(super) fn at<T>(base: usize, offset: usize) -> *mut T {
+    base.wrapping_add(offset) as *mut T
+}
+
+/// glibc's `struct __res_state`.
+#[repr(C, align(8))]
+pub(super) struct Resolver {
+    _options: [i32; 4],
+    pub(super) name_servers: i32,
+    _rest: [i32; 137],
+}
+
+unsafe extern "C" {
+    pub(super) safe fn __res_state() -> *mut Resolver;
+    pub(super) fn __res_nclose(state: *mut Resolver);
+}
+
+/// Moves the calling kernel thread to the block at `pointer`.
+///
+/// # Safety
+/// As for `arch::set_thread_pointer`.
+#[inline(always)]
+pub(super) unsafe fn move_to(pointer: usize, fsgsbase: bool) {
+    // SAFETY: as the caller promised.
+    unsafe {
+        #[cfg(setpark_tsan)]
+        let _moving = crate::sys::sanitizer::Moving::to_block(pointer);
+        arch::set_thread_pointer(pointer, fsgsbase);
+    }
+}

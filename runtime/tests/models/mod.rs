@@ -1,0 +1,9 @@
+//! loom models of the runtime's private protocols. `lib.rs` includes them, and `scripts/loom` runs them.
+
+mod futex;
+mod idle;
+mod poller;
+mod run_queue;
+mod spares;
+mod threads;
+mod timers;
