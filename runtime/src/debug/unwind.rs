@@ -9,8 +9,7 @@ use crate::sys;
 use crate::sys::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS, syscall};
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
 use std::collections::HashMap;
-use std::ffi::{c_int, c_void};
-use std::{io, slice};
+use std::io;
 
 /// The most frames in a backtrace: the innermost.
 pub const DEPTH: usize = 128;
@@ -117,33 +116,11 @@ impl Memory {
 
 /// The rule for the code at `address`. There is none for the outermost frame, or for code without simple tables.
 fn find_rule(address: usize, context: &mut UnwindContext<usize>) -> Option<Rule> {
-    type Search<'a> = (u64, &'a mut UnwindContext<usize>, Option<Rule>);
-    unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a valid object with that many headers, and `search` is the triple below.
-        let (base, headers, (address, context, found)) = unsafe {
-            let headers = slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
-            ((*object).dlpi_addr, headers, &mut *search.cast::<Search<'_>>())
-        };
-        let start_of = |header: &libc::Elf64_Phdr| base.wrapping_add(header.p_vaddr);
-        // The bytes from an address to the end of its segment.
-        let rest = |address: u64| {
-            let holds = |header: &&libc::Elf64_Phdr| address.wrapping_sub(start_of(header)) < header.p_memsz;
-            let segment = headers.iter().filter(|header| header.p_type == libc::PT_LOAD).find(holds)?;
-            Some((address as *const u8, (start_of(segment) + segment.p_memsz - address) as usize))
-        };
-        if rest(*address).is_none() {
-            return 0;
-        }
-        // SAFETY: the tables are in read-only segments, and no object is unloaded while the loader calls us.
-        let table_at = |address| rest(address).map(|(start, length)| unsafe { slice::from_raw_parts(start, length) });
-        let index = headers.iter().find(|header| header.p_type == libc::PT_GNU_EH_FRAME).map(start_of);
-        *found = index.and_then(|index| read_rule(*address, index, table_at, context));
-        1
-    }
-    let mut search: Search<'_> = (address as u64, context, None);
-    // SAFETY: `visit` expects this argument.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
-    search.2
+    sys::elf::with_object_at(address, |object| {
+        let index = object.segments(libc::PT_GNU_EH_FRAME).next()?.start;
+        // SAFETY: the tables are in read-only segments.
+        read_rule(address as u64, index as u64, |table| unsafe { object.bytes_from(table as usize) }, context)
+    })?
 }
 
 /// Looks `address` up in the tables whose index is at `index`. It does not allocate: the loader's lock is held.

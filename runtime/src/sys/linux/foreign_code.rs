@@ -3,10 +3,10 @@
 //! Inside it a thread may be using the malloc cache that its worker lends it, or hold a lock that the runtime needs
 //! to make a spare worker.
 
-use super::glibc::symbol;
+use super::{elf, glibc::symbol};
 use crate::sys::arch::SignalFrame;
 use std::ffi::{c_int, c_void};
-use std::{mem::MaybeUninit, ops::Range, ptr, slice};
+use std::{mem::MaybeUninit, ops::Range, ptr};
 
 /// The vDSO's clock functions nest no deeper than this, in no more bytes of stack than this.
 const VDSO_FRAMES: usize = 3;
@@ -76,26 +76,7 @@ impl ForeignCode {
 
 /// The addresses of the loaded object that holds `address`, or none.
 fn object_at(address: usize) -> Range<usize> {
-    unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a valid object with that many headers, and `search` is the pair below.
-        let (base, headers, (address, found)) = unsafe {
-            let headers = slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
-            ((*object).dlpi_addr, headers, &mut *search.cast::<(usize, Range<usize>)>())
-        };
-        let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
-        let start = loaded().map(|header| base.wrapping_add(header.p_vaddr)).min().unwrap_or(0);
-        let end = loaded().map(|header| base.wrapping_add(header.p_vaddr + header.p_memsz)).max().unwrap_or(0);
-        let span = start as usize..end as usize;
-        let hit = span.contains(address);
-        if hit {
-            *found = span;
-        }
-        hit.into()
-    }
-    let mut search = (address, 0..0usize);
-    // SAFETY: `visit` expects this argument.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
-    search.1
+    elf::with_object_at(address, |object| object.span()).unwrap_or(0..0)
 }
 
 /// The addresses of the exported function that starts at `start`, or none.

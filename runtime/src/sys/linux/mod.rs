@@ -3,6 +3,7 @@
 mod backoff;
 mod calls;
 pub mod chunk;
+pub mod elf;
 pub mod epoll;
 mod foreign_code;
 pub mod fork;
