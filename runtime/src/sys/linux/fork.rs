@@ -1,34 +1,87 @@
 //! Telling the child of a `fork` from its parent. The child has copies of the run queues, and must run nothing in them.
 //!
+//! What holds for one process only is kept in a page that the kernel zeroes in every child. So the answers here are
+//! right from the child's first instruction, whichever call made it.
+//!
 //! Rejected: `pthread_atfork` alone. `_Fork` and `clone` call no handler, and the program's may run before ours.
 
 use super::calls;
 use crate::sys::arch::PAGE;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// A whole page that starts as zeroes, and so is anonymous memory that holds nothing else.
+// ORDERING: SeqCst throughout. A futex's waker who finds `has_workers` false has then changed the futex's word before
+// any green thread looks at it. The rest is off the fast paths, where a load costs no more than a relaxed one.
+
+struct Wiped {
+    /// This process's number, or zero until somebody asks for it.
+    process: AtomicU64,
+    has_workers: AtomicBool,
+}
+
 #[repr(align(4096))]
-struct Flag(AtomicBool);
+struct WholePage<T>(T);
 
-const _: () = assert!(size_of::<Flag>() == PAGE);
+/// The page starts as zeroes, and so is anonymous memory, as `MADV_WIPEONFORK` needs.
+static WIPED: WholePage<Wiped> = WholePage(Wiped { process: AtomicU64::new(0), has_workers: AtomicBool::new(false) });
 
-/// ORDERING: SeqCst, so that a futex's waker who finds it clear has changed the word before any green thread looks.
-static HAS_WORKERS: Flag = Flag(AtomicBool::new(false));
+/// A child inherits these two: the last number given to a process, and whether any ancestor had workers.
+static LAST_NUMBER: AtomicU64 = AtomicU64::new(0);
+static HAD_WORKERS: AtomicBool = AtomicBool::new(false);
+
+/// Names a process, and differs from the name of each of its ancestors. Unlike a pid, it is never reused. It is not 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Process(pub u64);
+
+impl Process {
+    /// The calling process. Signal-safe, once this process or an ancestor has called it.
+    #[inline]
+    pub fn current() -> Self {
+        match WIPED.0.process.load(SeqCst) {
+            0 => Self::current_slow(),
+            number => Self(number),
+        }
+    }
+
+    #[cold]
+    fn current_slow() -> Self {
+        /// An emulator may accept the advice and ignore it.
+        extern "C" fn wipe() {
+            WIPED.0.process.store(0, SeqCst);
+            WIPED.0.has_workers.store(false, SeqCst);
+        }
+        let number = LAST_NUMBER.fetch_add(1, SeqCst) + 1;
+        // SAFETY: the page holds only what a child needs zeroed, and the handler only stores to it.
+        unsafe {
+            let _ = calls::advise(&raw const WIPED as usize, PAGE, libc::MADV_WIPEONFORK);
+            if number == 1 {
+                libc::pthread_atfork(None, None, Some(wipe));
+            }
+        }
+        Self(WIPED.0.process.compare_exchange(0, number, SeqCst, SeqCst).err().unwrap_or(number))
+    }
+}
 
 /// Call it before the first green thread runs.
 pub fn note_workers() {
-    // SAFETY: the page holds only the flag, which a child needs cleared. If the kernel refuses, `forget_workers` does.
-    let _ = unsafe { calls::advise(&raw const HAS_WORKERS as usize, PAGE, libc::MADV_WIPEONFORK) };
-    HAS_WORKERS.0.store(true, SeqCst);
+    Process::current();
+    WIPED.0.has_workers.store(true, SeqCst);
+    HAD_WORKERS.store(true, SeqCst);
 }
 
 /// For the child of a `fork`.
 pub fn forget_workers() {
-    HAS_WORKERS.0.store(false, SeqCst);
+    WIPED.0.has_workers.store(false, SeqCst);
 }
 
 /// Whether green threads may be running in this process. Signal-safe.
 #[inline(always)]
 pub fn has_workers() -> bool {
-    HAS_WORKERS.0.load(SeqCst)
+    WIPED.0.has_workers.load(SeqCst)
+}
+
+/// Whether this process was forked from one that had workers. Its threads are all OS threads. Signal-safe.
+#[inline]
+#[expect(dead_code)]
+pub fn is_child() -> bool {
+    HAD_WORKERS.load(SeqCst) && !has_workers()
 }
