@@ -1,4 +1,4 @@
-//! AlarmState a thread's alarm: xv6's `sigalarm`. `task::mask` rings it.
+//! Setting a thread's alarm: xv6's `sigalarm`. `task::mask` rings it.
 
 use super::engine::DEFAULT_SLICE;
 use crate::sched;
@@ -50,18 +50,18 @@ pub unsafe fn set_alarm<'a>(ticks: u32, handler: impl FnMut() + Send + 'a) -> Al
         Ok(ticker) => ticker,
         Err(error) => panic!("no timer for an alarm: {error}; raise the limit on pending signals (ulimit -i)"),
     };
-    let setting = Box::into_raw(Box::new(AlarmState::new(ticks, Box::new(handler))));
+    let state = Box::into_raw(Box::new(AlarmState::new(ticks, Box::new(handler))));
     // ORDERING: Relaxed between compiler fences, as only this thread's signal handler reads the pointer.
     compiler_fence(SeqCst);
-    local().alarm.store(setting.cast(), Relaxed);
-    Alarm { setting, _ticker: ticker }
+    local().alarm.store(state.cast(), Relaxed);
+    Alarm { state, _ticker: ticker }
 }
 
 /// Keeps an alarm ringing. Made by [`set_alarm`].
 #[must_use = "the alarm is cancelled at once if this is dropped"]
 pub struct Alarm<'a> {
-    setting: *mut AlarmState<'a>,
-    /// An OS thread has no worker to give it ticks.
+    state: *mut AlarmState<'a>,
+    /// The timer of an OS thread. A green thread gets its ticks from its worker.
     _ticker: Option<Ticker>,
 }
 
@@ -71,7 +71,7 @@ impl Drop for Alarm<'_> {
         local().alarm.store(ptr::null_mut(), Relaxed);
         compiler_fence(SeqCst);
         // SAFETY: it came from a box, and this thread, which made it, has just stopped using it.
-        drop(unsafe { Box::from_raw(self.setting) });
+        drop(unsafe { Box::from_raw(self.state) });
     }
 }
 

@@ -13,21 +13,21 @@ use std::sync::{Mutex, Once, OnceLock, PoisonError};
 use std::{env, io, ptr, time::Duration};
 
 const CPUS: RangeInclusive<usize> = 1..=1024;
-/// Below the shortest, a worker would do little but take ticks.
+/// With a shorter slice, a worker would spend most of its time handling ticks.
 const SLICE: RangeInclusive<Duration> = Duration::from_micros(10)..=Duration::from_secs(60);
-/// One tick of a kernel at its common 250 Hz, or two at 1,000 Hz.
+/// The kernel rounds this up to its own tick, which is 4 ms at the common 250 Hz.
 pub const DEFAULT_SLICE: Duration = Duration::from_millis(2);
 /// No kernel's CPU-time timers are finer than this.
 const FINEST_CPU_SLICE: Duration = Duration::from_millis(1);
 const DEFAULT_SPARES: usize = 10_000;
-/// As in std.
+/// The size that std gives its threads.
 const DEFAULT_STACK: usize = 2 << 20;
 
 /// This process is the child of a `fork`, and has none of its parent's workers.
 static FORKED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
-    /// The engine that made the calling OS thread, if one did.
+    /// The engine that spawned the calling OS thread, if any did.
     static MAKER: Cell<Option<Engine>> = const { Cell::new(None) };
 }
 
@@ -70,12 +70,12 @@ impl Engine {
         sched::current_scheduler().map(Self::Green).or_else(|| MAKER.get()).map_or_else(Self::default_runtime, Ok)
     }
 
-    /// Has the threads that the calling OS thread spawns join this engine, which has just made it.
+    /// Notes that this engine spawned the calling OS thread, so that the thread's own spawns use it too.
     pub fn adopt_caller(self) {
         MAKER.set(Some(self));
     }
 
-    /// Starts on first use, and is never dropped. A failure to start is not remembered.
+    /// The default runtime's engine. It starts on first use and never stops. If it fails, the next call tries again.
     pub fn default_runtime() -> io::Result<Self> {
         static DEFAULT: OnceLock<Engine> = OnceLock::new();
         static STARTING: Mutex<()> = Mutex::new(());
@@ -90,7 +90,7 @@ impl Engine {
         Ok(*DEFAULT.get_or_init(|| engine))
     }
 
-    /// This engine, unless a `fork` has left its workers behind.
+    /// This engine, or OS threads in the child of a `fork`, which has none of its parent's workers.
     pub fn surviving(self) -> Self {
         match self {
             Self::Green(scheduler) if FORKED.load(Relaxed) => {
@@ -101,7 +101,7 @@ impl Engine {
     }
 }
 
-/// Takes over what the process has only one of.
+/// Installs the signal handlers and other process-wide hooks that green threads need.
 fn install_hooks(platform: &Platform) {
     /// The child has one kernel thread and no timers. If that was a green thread, it is an OS thread from now on.
     extern "C" fn in_child_of_fork() {

@@ -51,7 +51,7 @@ impl Thread {
         self.task.set_base_level(&Masked::new(), priority.level());
     }
 
-    /// Gives the thread its token, which ends its present [`park`] or its next. A signal handler may call this.
+    /// Wakes the thread from [`park`], or makes its next `park` return at once. A signal handler may call this.
     #[inline]
     pub fn unpark(&self) {
         let masked = Masked::new();
@@ -95,7 +95,7 @@ pub fn current() -> Thread {
 
 /// Gives an OS thread the name that std knows it by, the first time that a handle is made.
 fn copy_std_name(task: &Task) {
-    /// Has a destructor, so that `try_with` fails once std may have forgotten the thread.
+    /// Its destructor makes `try_with` fail late in the thread's exit, when `std::thread::current` could panic.
     struct Copied(Cell<bool>);
     impl Drop for Copied {
         fn drop(&mut self) {}
@@ -109,7 +109,7 @@ fn copy_std_name(task: &Task) {
     }
 }
 
-/// Parks the calling thread until it has its token, and takes that. See [`Thread::unpark`].
+/// Parks the calling thread until [`Thread::unpark`] is called on it, unless it has been since the last `park`.
 ///
 /// # Panics
 /// If the thread holds a `SpinLock` or the interrupt mask.

@@ -7,15 +7,15 @@ use crate::sys::{self, Instant};
 use crate::task::{Masked, Reason, assert_may_park};
 use std::{fmt, sync::Arc, thread::Result};
 
-/// What both kinds of join handle are.
+/// The contents of a `JoinHandle` or a `ScopedJoinHandle`.
 pub(super) struct Joinable<'a, T> {
     pub thread: Thread,
     pub packet: Arc<dyn ResultCell<T> + 'a>,
-    /// Present where each thread has an OS thread.
+    /// std's handle, if the thread is an OS thread.
     pub native: Option<Box<std::thread::JoinHandle<()>>>,
 }
 
-// SAFETY: only `Send` closures and results are spawned, and a shared handle reaches neither.
+// SAFETY: the closure and the result are `Send`, and neither can be reached through a shared handle.
 unsafe impl<T: Send> Send for Joinable<'_, T> {}
 // SAFETY: as above.
 unsafe impl<T: Send> Sync for Joinable<'_, T> {}
@@ -28,12 +28,12 @@ impl<T> Joinable<'_, T> {
         self.wait()
     }
 
-    /// Joins without a panic. A masked caller blocks its worker.
+    /// As `join`, but it never panics: a masked caller blocks its worker instead.
     #[track_caller]
     pub fn wait(mut self) -> Result<T> {
         let task = self.thread.task;
         if let Some(native) = self.native.take() {
-            // The closure's panic is in the packet.
+            // This cannot fail, because the job catches the closure's panic and stores it in the packet.
             let _ = native.join();
         } else if task.exit.outcome().is_none() {
             let _waiting = sched::waiting_for(Reason::Join, task.id() as usize);

@@ -29,7 +29,7 @@ impl ScopeState {
 
     pub fn leave(&self) {
         let masked = Masked::new();
-        // ORDERING: AcqRel gathers every member's work in the last, whose wake passes it to the scope's owner.
+        // ORDERING: AcqRel shows every member's writes to the last one, whose wake shows them to the scope's owner.
         let members = {
             let _revealed = Revealed::new();
             self.members.fetch_sub(1, AcqRel)
@@ -91,7 +91,7 @@ impl<F: FnOnce() -> T, T> Job for Packet<F, T> {
         }
         // SAFETY: as above.
         unsafe { *self.result.get() = Some(result) };
-        // If the handle is gone this drops the result, which may borrow from the scope: so before the scope hears.
+        // If the handle is gone, this drops the result. That may borrow from the scope, so it comes before `leave`.
         if catch_unwind(AssertUnwindSafe(|| drop(self))).is_err() {
             sys::fatal("thread result panicked on drop");
         }

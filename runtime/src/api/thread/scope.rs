@@ -1,7 +1,7 @@
 //! Threads that may borrow from their spawner.
 //!
 //! Invariant: `scope` neither returns nor unwinds until every thread of it has dropped its closure and its share of
-//! the result. The threads count themselves out, so a forgotten handle changes nothing.
+//! the result. Each thread takes itself off the scope's count, so `mem::forget` on a handle cannot end the wait early.
 
 use super::handle::Thread;
 use super::join::Joinable;
@@ -47,7 +47,7 @@ where
     let scope = Scope { state: Arc::new(state), lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.state.leave();
-    // This cannot panic: if `f` left a mask on, it blocks the worker.
+    // This wait must not panic. If `f` leaked a mask, it blocks the worker instead.
     let waiting = sched::waiting_for(Reason::Scope, 0);
     sched::block(&mut Masked::new(), &scope.state.empty, Instant::NEVER);
     drop(waiting);

@@ -105,7 +105,7 @@ impl Builder {
         F: FnOnce() -> T + Send,
         T: Send,
     {
-        // SAFETY: as the caller promised. The lifetime bounds only the closure, which is gone before the thread is.
+        // SAFETY: as the caller promised. The lifetime that we erase is the closure's, which the thread drops.
         unsafe {
             let thread = self.start(None, None, f)?;
             Ok(JoinHandle(std::mem::transmute::<Joinable<'_, T>, Joinable<'static, T>>(thread)))
@@ -135,7 +135,7 @@ impl Builder {
         Ok(Joinable { thread, packet, native })
     }
 
-    /// The part of `start` that is the same for every closure.
+    /// The part of `start` that is not generic, and so is compiled only once.
     ///
     /// # Safety
     /// `job` may be run once, on any thread.
