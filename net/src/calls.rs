@@ -1,9 +1,11 @@
 //! The system calls that std does not offer with flags, and a write that goes on until it is whole.
 
+use nix::poll::{self, PollFd, PollFlags, PollTimeout};
+use nix::sys::socket::{self, MsgFlags};
 use socket2::{SockAddr, SockRef};
 use std::ffi::{c_int, c_short};
 use std::io::{self, IoSlice, IoSliceMut};
-use std::mem::{self, MaybeUninit};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr;
 
@@ -20,14 +22,13 @@ fn count(result: isize) -> io::Result<usize> {
 
 /// Which of `events` hold now, with any error or hang-up.
 pub fn poll_now(fd: BorrowedFd<'_>, events: c_short) -> io::Result<c_short> {
-    let mut request = libc::pollfd { fd: fd.as_raw_fd(), events, revents: 0 };
-    loop {
-        // SAFETY: there is one request, and it outlives the call.
-        match count(unsafe { libc::poll(&mut request, 1, 0) } as isize) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result.map(|_| request.revents),
-        }
-    }
+    let mut request = [PollFd::new(fd, PollFlags::from_bits_retain(events))];
+    while poll::poll(&mut request, PollTimeout::ZERO).map(|_| false).or_else(is_interrupted)? {}
+    Ok(request[0].revents().map_or(events, |events| events.bits()))
+}
+
+fn is_interrupted(error: nix::Error) -> nix::Result<bool> {
+    if error == nix::Error::EINTR { Ok(true) } else { Err(error) }
 }
 
 /// Fails with `WouldBlock` unless a call that waits for `events` would return at once.
@@ -42,12 +43,7 @@ pub fn input_has_ended(fd: BorrowedFd<'_>) -> bool {
 
 /// Whether `fd` is a file, folder or disk, which is always "ready" however long it takes.
 pub fn is_storage(fd: BorrowedFd<'_>) -> io::Result<bool> {
-    let mut status = MaybeUninit::uninit();
-    // SAFETY: the status is writable, and is read only if the call has filled it.
-    let mode = unsafe {
-        count(libc::fstat(fd.as_raw_fd(), status.as_mut_ptr()) as isize)?;
-        status.assume_init().st_mode
-    };
+    let mode = nix::sys::stat::fstat(fd)?.st_mode;
     Ok(matches!(mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFDIR | libc::S_IFBLK))
 }
 
@@ -67,8 +63,7 @@ pub fn write(fd: BorrowedFd<'_>, buffers: &[IoSlice<'_>], flags: c_int) -> io::R
 
 #[inline]
 pub fn recv(fd: BorrowedFd<'_>, buffer: &mut [u8], flags: c_int) -> io::Result<usize> {
-    // SAFETY: the buffer has that many writable bytes.
-    count(unsafe { libc::recv(fd.as_raw_fd(), buffer.as_mut_ptr().cast(), buffer.len(), flags) })
+    Ok(socket::recv(fd.as_raw_fd(), buffer, MsgFlags::from_bits_retain(flags))?)
 }
 
 pub fn recv_from(fd: BorrowedFd<'_>, buffer: &mut [u8], flags: c_int) -> io::Result<(usize, SockAddr)> {
@@ -78,12 +73,8 @@ pub fn recv_from(fd: BorrowedFd<'_>, buffer: &mut [u8], flags: c_int) -> io::Res
 }
 
 pub fn recv_vectored(fd: BorrowedFd<'_>, buffers: &mut [IoSliceMut<'_>], flags: c_int) -> io::Result<usize> {
-    // SAFETY: all zeroes is an empty message, and an `IoSliceMut` is an `iovec` of writable bytes.
-    count(unsafe {
-        let mut message: libc::msghdr = mem::zeroed();
-        (message.msg_iov, message.msg_iovlen) = (buffers.as_mut_ptr().cast(), buffers.len().min(MOST_BUFFERS));
-        libc::recvmsg(fd.as_raw_fd(), &mut message, flags)
-    })
+    let (count, flags) = (buffers.len().min(MOST_BUFFERS), MsgFlags::from_bits_retain(flags));
+    Ok(socket::recvmsg::<()>(fd.as_raw_fd(), &mut buffers[..count], None, flags)?.bytes)
 }
 
 /// Never raises `SIGPIPE`.

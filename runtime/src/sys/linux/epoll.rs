@@ -6,17 +6,15 @@
 //! events cannot swallow a ring, and a timeout is finer than a millisecond on every kernel.
 
 use super::backoff::Backoff;
-use super::calls;
+use super::{calls, fork::Process};
 use crate::sys::arch::syscall;
 use crate::sys::clock::{Instant, timespec};
-use crate::sys::direction::Direction;
-use crate::sys::direction::Direction::{Read, Write};
+use crate::sys::direction::Direction::{self, Read, Write};
 use crate::sys::fatal::fatal;
-
 use std::mem::MaybeUninit;
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::{io, ptr, slice};
 
 /// The most events that one call collects.
@@ -35,12 +33,12 @@ pub struct Epoll {
     /// Threads inside `ring`.
     ringers: AtomicU32,
     /// The process that opened it.
-    process: AtomicI32,
+    process: AtomicU64,
 }
 
 impl Epoll {
     pub fn new() -> Self {
-        Self { descriptors: AtomicU64::new(CLOSED), ringers: AtomicU32::new(0), process: AtomicI32::new(0) }
+        Self { descriptors: AtomicU64::new(CLOSED), ringers: AtomicU32::new(0), process: AtomicU64::new(0) }
     }
 
     #[inline(always)]
@@ -64,7 +62,7 @@ impl Epoll {
             (set, calls::check(doorbell).inspect_err(|_| close(set))?)
         };
         // ORDERING: Relaxed, as the exchange publishes it.
-        self.process.store(process_id(), Relaxed);
+        self.process.store(Process::current().0, Relaxed);
         if self.descriptors.compare_exchange(CLOSED, (set | doorbell << 32) as u64, SeqCst, SeqCst).is_err() {
             [set, doorbell].into_iter().for_each(close);
         }
@@ -151,7 +149,7 @@ impl Epoll {
         self.ringers.fetch_add(1, SeqCst);
         let descriptors = self.descriptors.load(SeqCst);
         // The child of a `fork` has no sleeper, and may have given the number to another file.
-        if descriptors != CLOSED && self.process.load(Relaxed) == process_id() {
+        if descriptors != CLOSED && self.process.load(Relaxed) == Process::current().0 {
             let one = 1u64;
             // SAFETY: the eight bytes outlive the call.
             unsafe { syscall(libc::SYS_write, [split(descriptors)[1], &raw const one as usize, 8]) };
@@ -186,11 +184,6 @@ fn split(descriptors: u64) -> [usize; 2] {
 fn close(fd: usize) {
     // SAFETY: every caller owns the descriptor, and does not use it again.
     unsafe { syscall(libc::SYS_close, [fd]) };
-}
-
-fn process_id() -> i32 {
-    // SAFETY: the call takes no arguments.
-    unsafe { syscall(libc::SYS_getpid, []) as i32 }
 }
 
 fn lost() -> ! {
