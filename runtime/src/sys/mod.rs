@@ -38,6 +38,24 @@ cfg_if::cfg_if! {
 /// Whether this is a build for loom, which needs short queues and spins to keep its models small.
 pub const MODELLED: bool = cfg!(loom);
 
+/// The OS error with which a routed libc function reports a cancellation, where there are such functions.
+pub const ECANCELED: Option<i32> = cfg_select! {
+    target_os = "linux" => Some(libc::ECANCELED),
+    _ => None,
+};
+
+/// The first expression, or under loom the second. Only the one that is chosen has to compile.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! real_or_modelled {
+    ($real:expr, $modelled:expr) => {
+        cfg_select! {
+            loom => $modelled,
+            _ => $real,
+        }
+    };
+}
+
 /// Declares a constructor that is `const` except under loom, whose atomics are made at run time.
 #[doc(hidden)]
 #[macro_export]

@@ -1,6 +1,6 @@
 //! std's atomics and cells, behind the interface that loom's have.
 
-pub use std::{cell::Cell, hint::spin_loop, sync::atomic};
+pub use std::{cell::Cell, hint::spin_loop, sync::atomic, sync::atomic as classic_atomic};
 
 /// std's cell behind loom's interface.
 #[derive(Debug, Default)]

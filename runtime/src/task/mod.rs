@@ -33,6 +33,8 @@ pub use life_cycle::State;
 pub use local::{Local, local};
 pub use lock_order::Rank;
 pub use mask::{Guard, Masked, announce_hold, disable, is_disabled};
-pub use priority::{Inheritance, LEVELS, LockWait, NORMAL, Priority, priorities_in_use, start_using_priorities};
+pub use priority::{
+    Inheritance, LEVELS, LockWait, NORMAL, Priority, WalkNotes, priorities_in_use, start_using_priorities,
+};
 pub use spin_lock::{RawSpinLock, SpinLock, SpinLockGuard};
 pub use wait::Outcome;

@@ -1,7 +1,7 @@
 //! A thread's priority, and what it has inherited from the waiters for its locks. `sched::inheritance` changes them.
 
 use super::activity::Reason;
-use super::id::LockWord;
+use super::id::{LockWord, Owner};
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 
@@ -57,6 +57,18 @@ pub struct LockWait {
     pub made_at: &'static Location<'static>,
     pub place: &'static Location<'static>,
     pub timed: bool,
+    pub notes: WalkNotes,
+}
+
+/// What the deadlock walk has learnt about one wait for a lock. `wait::deadlock` explains it.
+#[derive(Clone, Copy, Default)]
+pub struct WalkNotes {
+    /// Its thread has found that it closes no cycle, and so will not withdraw it.
+    pub checked: bool,
+    /// Tells it from every other wait. It is zero until a shortcut leads here.
+    pub number: u64,
+    /// A thread further along the chain, and the number of the wait that it was in.
+    pub shortcut: Option<(Owner, u64)>,
 }
 
 /// A thread's place in the chains of waiters and owners, which other threads change and follow.

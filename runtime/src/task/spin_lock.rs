@@ -9,7 +9,7 @@ use super::mask::{Masked, is_disabled};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Release};
 use crate::sys::{self, Backoff, UnsafeCell};
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -82,9 +82,7 @@ impl<T> SpinLock<T> {
     /// Runs `f`, which must not panic, under the lock.
     #[inline(always)]
     pub fn with<R>(&self, masked: &Masked, f: impl FnOnce(&mut T) -> R) -> R {
-        let _locked = self.lock(masked);
-        // SAFETY: the lock keeps other CPUs out, and the mask keeps out this CPU's other threads.
-        self.value.with_mut(|value| f(unsafe { &mut *value }))
+        f(&mut self.lock(masked))
     }
 
     /// Takes the lock until the result is dropped, for a caller whose holds overlap.
@@ -105,6 +103,15 @@ impl<T> Deref for SpinLockGuard<'_, T> {
     fn deref(&self) -> &T {
         // SAFETY: we hold the lock.
         self.0.value.with(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for SpinLockGuard<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the lock keeps other CPUs out, the mask keeps out this CPU's other threads, and `&mut self` bars any
+        // other borrow.
+        self.0.value.with_mut(|value| unsafe { &mut *value })
     }
 }
 

@@ -68,7 +68,7 @@ impl Turnstile {
         }
         let (thread, masked) = (sched::current(), Masked::new());
         let (lock, place, timed) = (ptr::from_ref(&self.word), Location::caller(), deadline != Instant::NEVER);
-        let want = LockWait { lock, kind, made_at: label.made_at(), place, timed };
+        let want = LockWait { lock, kind, made_at: label.made_at(), place, timed, notes: Default::default() };
         thread.inheritance.with(&masked, |inheritance| inheritance.waits_for = Some(want));
         if !timed && deadlock::withdraw_if_closed(&masked, thread, &self.word) {
             drop(masked);

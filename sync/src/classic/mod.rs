@@ -35,10 +35,7 @@
 /// A lock's `INIT`. loom makes its atomics at run time, so the models use `Default` instead.
 macro_rules! unlocked {
     ($lock:expr) => {
-        cfg_select! {
-            loom => panic!("under loom, make the lock with `default`"),
-            _ => $lock,
-        }
+        setpark_runtime::real_or_modelled!($lock, panic!("under loom, make the lock with `default`"))
     };
 }
 
@@ -52,12 +49,7 @@ mod table;
 mod test_and_set;
 mod ticket;
 
-#[cfg(loom)]
-mod modelled;
-#[cfg(loom)]
-use modelled as atomic;
-#[cfg(not(loom))]
-use std::sync::atomic;
+use setpark_runtime::internal::classic_atomic as atomic;
 
 pub use compare_and_swap::CompareAndSwap;
 pub use futex::Futex;

@@ -1,6 +1,7 @@
 //! Atomics, cells and the kernel, as loom models them.
 
 pub mod atomic;
+pub mod classic_atomic;
 mod epoll;
 mod futex;
 

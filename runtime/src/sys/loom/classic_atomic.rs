@@ -1,4 +1,6 @@
-//! loom's atomics, with a flag that makes up for two gaps in loom, so that the locks can be written as in a textbook.
+//! loom's atomics for the classic locks. The flag makes up for two gaps in loom, so that they can follow the textbook.
+
+#![expect(missing_docs, reason = "the methods are std's")]
 
 pub use loom::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
