@@ -1,15 +1,14 @@
-//! Taking a thread dump. No thread is stopped for it: each is looked at in turn, and again if it moved meanwhile.
+//! Taking a thread dump. No thread is stopped for it: each is inspected in turn, and again if it moved meanwhile.
 
 use super::unwind::Unwinder;
-use crate::sched::census::Member;
-use crate::sched::{self, census};
+use crate::sched::{self, census, census::Member};
 use crate::sys::arch;
 use crate::task::{Current, Masked, Phase, Priority, Reason, ThreadId};
 use std::collections::HashSet;
 use std::{panic::Location, ptr, sync::Arc};
 
-/// How often a thread is looked at before it is given up as running.
-const LOOKS: usize = 3;
+/// How many times a thread is inspected. One that moves during each of them is reported as running.
+const ATTEMPTS: usize = 3;
 
 /// What a thread was doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,8 +40,9 @@ pub struct WaitInfo {
     pub made_at: Option<&'static Location<'static>>,
     /// The thread that holds the lock, unless readers do; or the thread that is being joined. It may have ended.
     pub holder: Option<ThreadId>,
-    /// The lock's holder has ended without releasing it. It may not be known any more.
+    /// The lock's holder has ended without releasing it. `holder` is `None` if its task has been reused since.
     pub(super) abandoned: bool,
+    /// As in `Note`.
     pub(super) object: u64,
 }
 
@@ -66,7 +66,7 @@ pub struct ThreadInfo {
     pub spawned_at: Option<&'static Location<'static>>,
     /// What it waits for, if it is parked or blocked.
     pub waits_for: Option<WaitInfo>,
-    /// Shared with every thread that has the same.
+    /// Its backtrace. Threads with equal backtraces share one allocation.
     pub(super) frames: Arc<[usize]>,
 }
 
@@ -81,12 +81,12 @@ impl ThreadInfo {
 
 /// Every thread, as [`dump`] found it.
 ///
-/// It displays with alike threads in groups. `{:#}` lists each group's every thread, and shows the frames of setpark
+/// It displays similar threads in groups. `{:#}` lists every thread of each group, and shows the frames of setpark
 /// and std too. The first display of a backtrace reads the program's symbols, which takes a moment.
 #[derive(Clone, Debug)]
 pub struct Dump {
     pub(super) threads: Vec<ThreadInfo>,
-    /// Why there are no backtraces.
+    /// The kernel's error, if it refused to copy stacks. There are then no backtraces.
     pub(super) refusal: Option<String>,
 }
 
@@ -98,10 +98,7 @@ impl Dump {
 
     /// The thread with this id, if it was alive.
     pub fn thread(&self, id: ThreadId) -> Option<&ThreadInfo> {
-        self.threads
-            .binary_search_by_key(&id.number(), |thread| thread.id.number())
-            .ok()
-            .map(|index| &self.threads[index])
+        self.threads.get(self.threads.binary_search_by_key(&id.number(), |thread| thread.id.number()).ok()?)
     }
 }
 
@@ -124,29 +121,30 @@ impl Dump {
 #[inline(never)]
 #[must_use]
 pub fn dump() -> Dump {
-    let mut camera = Camera { unwinder: Unwinder::new(), frames: Vec::new(), stacks: HashSet::new() };
-    camera.unwinder.walk(arch::registers(), false, &mut camera.frames);
-    let own_frames = camera.share_frames();
+    let mut inspector = Inspector { unwinder: Unwinder::new(), frames: Vec::new(), stacks: HashSet::new() };
+    inspector.unwinder.walk(arch::registers(), false, &mut inspector.frames);
+    let own_frames = inspector.share_frames();
     let mut threads = Vec::new();
     for member in census::members() {
-        let mut thread = camera.look_at(&member);
+        let mut thread = inspector.inspect(&member);
         if Current::task().is_some_and(|caller| ptr::eq(caller, member.task())) {
             thread.frames = Arc::clone(&own_frames);
         }
         threads.push(thread);
     }
     threads.sort_unstable_by_key(|thread| thread.id.number());
-    Dump { threads, refusal: camera.unwinder.refusal().map(|error| error.to_string()) }
+    Dump { threads, refusal: inspector.unwinder.refusal().map(|error| error.to_string()) }
 }
 
-struct Camera {
+struct Inspector {
     unwinder: Unwinder,
-    /// The last backtrace, and one of each so far.
+    /// The backtrace of the thread that is being inspected.
     frames: Vec<usize>,
+    /// Every distinct backtrace so far.
     stacks: HashSet<Arc<[usize]>>,
 }
 
-impl Camera {
+impl Inspector {
     fn share_frames(&mut self) -> Arc<[usize]> {
         self.stacks.get(&self.frames[..]).cloned().unwrap_or_else(|| {
             let frames = Arc::from(&self.frames[..]);
@@ -155,8 +153,8 @@ impl Camera {
         })
     }
 
-    fn look_at(&mut self, member: &Member) -> ThreadInfo {
-        let (state, waits_for) = (0..LOOKS).find_map(|_| self.try_look_at(member)).unwrap_or_else(|| {
+    fn inspect(&mut self, member: &Member) -> ThreadInfo {
+        let (state, waits_for) = (0..ATTEMPTS).find_map(|_| self.try_inspect(member)).unwrap_or_else(|| {
             self.frames.clear();
             (State::Running, None)
         });
@@ -176,7 +174,7 @@ impl Camera {
     }
 
     /// Leaves the backtrace in `frames`. `None` if the thread has stopped or resumed meanwhile.
-    fn try_look_at(&mut self, member: &Member) -> Option<(State, Option<WaitInfo>)> {
+    fn try_inspect(&mut self, member: &Member) -> Option<(State, Option<WaitInfo>)> {
         let activity = &member.task().activity;
         let sighting = activity.sight();
         let state = match sighting.phase() {
@@ -205,10 +203,10 @@ fn wait_of(member: &Member) -> Option<WaitInfo> {
     let wanted = member.task().wanted(&Masked::new());
     if let Some((want, owner)) = wanted {
         wait.made_at = Some(want.made_at);
-        // Found again afterwards, or the id could be that of the task's next thread.
+        // The task may be reused while we read its id, so we check afterwards that it is still the owner's.
         let id_of = |owner| sched::find(owner).map(|task| task.id()).filter(|_| sched::find(owner).is_some());
         wait.holder = owner.and_then(id_of).map(ThreadId::new);
-        // Asked again afterwards: a holder that has merely let go and ended since we looked has abandoned nothing.
+        // The holder may have unlocked and then ended since we looked, so we check that the lock still names it.
         let still_holds = || member.task().wanted(&Masked::new()).is_some_and(|(_, now)| now == owner);
         wait.abandoned = owner.is_some_and(census::has_ended) && still_holds();
     }

@@ -1,8 +1,7 @@
 //! `SETPARK_DEBUG` and `SETPARK_TRACE`, and the reports that they print.
 
 use super::dump::dump;
-use super::recording;
-use super::recording::{Timeline, emit_events};
+use super::recording::{self, Timeline, emit_events};
 use crate::sched::events;
 use crate::wait::probes::order::check_lock_order;
 use crate::wait::probes::stats::{lock_stats, record_lock_stats};
@@ -14,7 +13,7 @@ use std::{env, io, mem, thread, time::Duration};
 
 const WORDS: [&str; 4] = ["dump", "order", "stats", "events"];
 /// How long an exit waits for the last events. A subscriber may need a lock that the exiting thread holds.
-const EXIT_PATIENCE: Duration = Duration::from_secs(10);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What there is to do at exit. ORDERING: Relaxed, as they guard no data.
 static PRINT_STATS: AtomicBool = AtomicBool::new(false);
@@ -25,7 +24,8 @@ pub fn configure() -> io::Result<()> {
     static DONE: Mutex<bool> = Mutex::new(false);
     let mut done = DONE.lock().unwrap_or_else(PoisonError::into_inner);
     if !*done {
-        // SAFETY: `getauxval` accepts any key. Whoever starts a set-user-ID program may not have it write files.
+        // SAFETY: `getauxval` accepts any key.
+        // A set-user-ID program ignores the variables, or any user could make it write files.
         if unsafe { libc::getauxval(libc::AT_SECURE) } == 0 {
             obey_variables()?;
         }
@@ -73,7 +73,7 @@ fn obey_variables() -> io::Result<()> {
 extern "C" fn at_exit() {
     // Finishing passes the last events to `tracing` too.
     if FLUSH_EVENTS.load(Relaxed)
-        && let Err(error) = recording::finish(EXIT_PATIENCE)
+        && let Err(error) = recording::finish(EXIT_TIMEOUT)
     {
         print(&format!("setpark: {error}\n"));
     }
@@ -82,11 +82,11 @@ extern "C" fn at_exit() {
     }
 }
 
-/// The child has no thread to read events, and may have inherited any of the recorders' locks held.
+/// The child has no thread to read events, and may have inherited a probe's lock while another thread held it.
 extern "C" fn in_child_of_fork() {
     events::stop();
-    [Probe::Order, Probe::Stats, Probe::Events].into_iter().for_each(|watcher| watcher.set(false));
-    [&PRINT_STATS, &FLUSH_EVENTS].into_iter().for_each(|duty| duty.store(false, Relaxed));
+    [Probe::Order, Probe::Stats, Probe::Events].into_iter().for_each(|probe| probe.set(false));
+    [&PRINT_STATS, &FLUSH_EVENTS].into_iter().for_each(|flag| flag.store(false, Relaxed));
 }
 
 fn print_stats() {
@@ -104,7 +104,8 @@ pub fn dump_on_sigquit() -> io::Result<()> {
     static DONE: Mutex<bool> = Mutex::new(false);
     let mut done = DONE.lock().unwrap_or_else(PoisonError::into_inner);
     let start = || {
-        // Hooked only once there is a listener: signal-hook cannot give a signal its default action back.
+        // The signal is added last. If the spawn failed after that, SIGQUIT would be ignored for good, because
+        // signal-hook cannot restore a default action.
         let mut signals = Signals::new::<_, i32>([])?;
         let handle = signals.handle();
         thread::Builder::new().name("setpark-dump".into()).spawn(move || {

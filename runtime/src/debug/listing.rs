@@ -1,7 +1,6 @@
 //! A dump as text. Threads that differ only in their names and in what exactly they wait on form one group.
 
-use super::dump::State;
-use super::dump::{Dump, ThreadInfo, WaitInfo};
+use super::dump::{Dump, State, ThreadInfo, WaitInfo};
 use super::symbols::Symbols;
 use crate::task::{Priority, Reason, ThreadId, Title};
 use std::collections::{HashMap, HashSet};
@@ -53,7 +52,7 @@ impl fmt::Display for Dump {
 }
 
 impl Dump {
-    /// In the order of their first threads.
+    /// The groups, in the order of their lowest ids.
     fn groups(&self) -> Vec<Vec<&ThreadInfo>> {
         let (mut groups, mut indexes) = (Vec::new(), HashMap::new());
         for thread in &self.threads {
@@ -78,7 +77,7 @@ impl Dump {
         }
         let word = |priority: Priority| format!("{priority:?}").to_lowercase();
         write!(f, ", {} priority", word(first.priority))?;
-        first.inherited_priority.map_or(Ok(()), |lent| write!(f, " (inherited: {})", word(lent)))?;
+        first.inherited_priority.map_or(Ok(()), |level| write!(f, " (inherited: {})", word(level)))?;
         first.spawned_at.map_or(Ok(()), |place| write!(f, ", spawned at {place}"))?;
 
         let listed = if f.alternate() || count <= LISTED + 1 { count } else { LISTED };
@@ -117,7 +116,7 @@ impl Dump {
         }
     }
 
-    /// A thread that is not in the dump need not have ended: it may have started after the dump had passed its task.
+    /// How to name a thread. One that is missing from the dump gets only its id: it may have started during the dump.
     fn title(&self, id: ThreadId) -> Title<'_> {
         Title(id, self.thread(id).and_then(|thread| thread.name.as_deref()))
     }

@@ -13,12 +13,12 @@
 mod dump;
 mod emit;
 mod environment;
+mod event_thread;
 mod listing;
-mod pump;
 mod recording;
-mod symbols;
-mod timeline;
-mod unwind;
+pub(crate) mod symbols;
+pub(crate) mod timeline;
+pub(crate) mod unwind;
 
 pub use crate::task::Reason;
 pub use crate::wait::probes::order::{Acquisition, Nesting, OrderReport, check_lock_order, lock_order_reports};

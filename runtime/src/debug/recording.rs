@@ -1,7 +1,7 @@
 //! Starting and stopping the two users of the scheduler's events: `tracing` and the timeline.
 
-use super::pump;
-use super::timeline::{Writer, explain};
+use super::event_thread;
+use super::timeline::{TraceWriter, explain};
 use crate::sched::events;
 use std::{io, mem, path::Path, time::Duration};
 
@@ -26,7 +26,7 @@ use std::{io, mem, path::Path, time::Duration};
 /// # Errors
 /// If that thread cannot be started.
 pub fn emit_events(on: bool) -> io::Result<()> {
-    pump::ask(Duration::MAX, move |pump| pump.tracing = on)
+    event_thread::ask(Duration::MAX, move |sinks| sinks.tracing = on)
 }
 
 /// How many events, for `tracing` or a [`Timeline`], have been dropped because a ring was full.
@@ -59,12 +59,12 @@ impl Timeline {
     /// If the file cannot be written, or another timeline is being recorded. The message names the file.
     pub fn start(path: impl AsRef<Path>) -> io::Result<Self> {
         let path = path.as_ref().to_owned();
-        let started = pump::ask(Duration::MAX, move |pump| {
-            if let Some(other) = &pump.timeline {
+        let started = event_thread::ask(Duration::MAX, move |sinks| {
+            if let Some(other) = &sinks.timeline {
                 let error = format!("another timeline is being recorded, in {:?}", other.path);
                 return Err(explain(&path, &io::Error::new(io::ErrorKind::ResourceBusy, error)));
             }
-            pump.timeline = Some(Writer::create(path)?);
+            sinks.timeline = Some(TraceWriter::create(path)?);
             Ok(())
         });
         started?.map(Self)
@@ -87,6 +87,6 @@ impl Drop for Timeline {
 }
 
 /// Finishes the timeline that is being recorded, if there is one.
-pub fn finish(patience: Duration) -> io::Result<()> {
-    pump::ask(patience, |pump| pump.timeline.take().map_or(Ok(()), |writer| writer.close(&pump.names)))?
+pub fn finish(timeout: Duration) -> io::Result<()> {
+    event_thread::ask(timeout, |sinks| sinks.timeline.take().map_or(Ok(()), |writer| writer.close(&sinks.names)))?
 }

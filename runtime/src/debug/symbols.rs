@@ -1,4 +1,4 @@
-//! A backtrace as text: its functions and lines, less the insides of setpark and std.
+//! A backtrace as text: its functions and lines, without the frames inside setpark and std.
 
 use super::unwind::DEPTH;
 use std::collections::HashMap;
@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf};
 use std::{ffi::c_void, fmt, sync::OnceLock};
 
 /// How the names of setpark's and std's functions start.
-const PLUMBING: [&str; 7] =
+const INTERNAL_PREFIXES: [&str; 7] =
     ["setpark_runtime::", "setpark_sync::", "setpark_net::", "std::", "core::", "alloc::", "__rust"];
 
 /// A call. Several share one address where they were inlined.
-struct Call {
-    function: String,
-    line: Option<(String, u32)>,
+pub struct Call {
+    pub function: String,
+    pub line: Option<(String, u32)>,
     /// Whether it is setpark's or std's.
-    is_plumbing: bool,
+    pub is_internal: bool,
 }
 
 /// The calls at each address that has been looked up.
@@ -28,7 +28,7 @@ impl Symbols {
         }
         let calls: Vec<&Call> = frames.iter().flat_map(|address| &self.0[address]).collect();
         let shown = if f.alternate() { calls } else { abridge(calls) };
-        // Recursion makes runs of one call.
+        // Recursion repeats one call, which is written once with its count.
         for run in shown.chunk_by(|inner, outer| std::ptr::eq(*inner, *outer)) {
             write!(f, "\n      {}", run[0].function)?;
             run[0].line.as_ref().map_or(Ok(()), |(file, line)| write!(f, " at {file}:{line}"))?;
@@ -48,14 +48,14 @@ fn abridge(mut calls: Vec<&Call>) -> Vec<&Call> {
     // On an OS thread, std marks where its start-up code ends.
     let start_up = calls.iter().position(|call| call.function.contains("__rust_begin_short_backtrace"));
     calls.truncate(start_up.unwrap_or(calls.len()));
-    let is_program = |index: usize| calls.get(index).is_some_and(|call| !call.is_plumbing);
+    let is_program = |index: usize| calls.get(index).is_some_and(|call| !call.is_internal);
     let kept = (0..calls.len()).filter(|&index| is_program(index) || is_program(index + 1));
     let kept: Vec<_> = kept.map(|index| calls[index]).collect();
     if kept.is_empty() { calls } else { kept }
 }
 
-/// Innermost first. There is always one.
-fn calls_at(address: usize) -> Vec<Call> {
+/// The calls at `address`, innermost first. There is at least one, even if no symbol covers the address.
+pub fn calls_at(address: usize) -> Vec<Call> {
     let (here, ours) = (std::env::current_dir().unwrap_or_default(), our_sources());
     let mut calls = Vec::new();
     // `resolve` expects a return address, and steps back from it.
@@ -67,15 +67,15 @@ fn calls_at(address: usize) -> Vec<Call> {
         }
         let (path, file) = (function.trim_start_matches('<'), symbol.filename());
         let in_std = file.and_then(|file| Some(file.strip_prefix("/rustc").ok()?.iter().skip(1).collect::<PathBuf>()));
-        let is_plumbing = PLUMBING.iter().any(|prefix| path.starts_with(prefix))
+        let is_internal = INTERNAL_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
             || in_std.is_some()
             || file.is_some_and(|file| ours.iter().any(|folder| file.starts_with(folder)));
         let file =
             in_std.as_deref().or(file).map(|file| file.strip_prefix(&here).unwrap_or(file).display().to_string());
-        calls.push(Call { function, line: file.zip(symbol.lineno()), is_plumbing });
+        calls.push(Call { function, line: file.zip(symbol.lineno()), is_internal });
     });
     if calls.is_empty() {
-        calls.push(Call { function: format!("{address:#x}"), line: None, is_plumbing: false });
+        calls.push(Call { function: format!("{address:#x}"), line: None, is_internal: false });
     }
     calls
 }

@@ -28,25 +28,27 @@ struct Track(usize, usize);
 struct Arrow {
     at: Instant,
     name: &'static str,
-    /// The track of the green thread that did it, or else what to call the cause.
+    /// The track of the green thread that did it. Any other cause has only a name.
     from: Result<Track, String>,
 }
 
-/// What has happened to a thread since its last run.
+/// How a thread came by its next run.
 #[derive(Default)]
-struct Prelude {
+struct Readied {
     arrow: Option<Arrow>,
     stolen_from: Option<usize>,
 }
 
+/// A run that has begun and not yet stopped.
 struct Run {
     since: Instant,
-    seat: RanOn,
+    ran_on: RanOn,
     track: Track,
-    prelude: Prelude,
+    readied: Readied,
 }
 
-pub struct Writer {
+/// Turns events, in the order of their times, into a trace file.
+pub struct TraceWriter {
     pub path: PathBuf,
     /// The file, until a write fails.
     file: io::Result<BufWriter<File>>,
@@ -54,16 +56,18 @@ pub struct Writer {
     last_loss: Instant,
     arrows: u64,
     runtimes: Vec<usize>,
-    /// By runtime, and by CPU and lane. A CPU has a second lane while a spare serves it beside its stuck worker.
+    /// By runtime, and by CPU and row. A CPU has a second row while a spare serves it beside its stuck worker.
     tracks: HashMap<(usize, Option<(u32, u32)>), Track>,
-    /// The open runs by thread, their threads by worker, and their tracks.
+    /// The open runs, by thread id.
     runs: HashMap<u64, Run>,
+    /// The thread of each worker's open run, by the worker's tid.
     workers: HashMap<i32, u64>,
+    /// The tracks that have an open run.
     busy: HashSet<Track>,
-    preludes: HashMap<u64, Prelude>,
+    readied: HashMap<u64, Readied>,
 }
 
-impl Writer {
+impl TraceWriter {
     pub fn create(path: PathBuf) -> io::Result<Self> {
         let first = br#"[{"ph":"M","pid":1,"name":"process_sort_index","args":{"sort_index":1}}"#;
         let file = File::create(&path).and_then(|mut file| file.write_all(first).map(|()| file));
@@ -78,7 +82,7 @@ impl Writer {
             runs: HashMap::new(),
             workers: HashMap::new(),
             busy: HashSet::new(),
-            preludes: HashMap::new(),
+            readied: HashMap::new(),
         })
     }
 
@@ -94,16 +98,16 @@ impl Writer {
         self.with_file(|file| write!(file, ",\n{{\"ph\":\"{phase}\",\"pid\":{pid},\"tid\":{tid},\"ts\":{at},{rest}}}"));
     }
 
-    /// The track of a CPU's lane, or with `None` that of all that is not a green thread.
-    fn track(&mut self, runtime: usize, lane: Option<(u32, u32)>) -> Track {
-        if let Some(&track) = self.tracks.get(&(runtime, lane)) {
+    /// The track for a CPU and a row of it. `None` gives the track that timers, sockets and OS threads share.
+    fn track(&mut self, runtime: usize, row: Option<(u32, u32)>) -> Track {
+        if let Some(&track) = self.tracks.get(&(runtime, row)) {
             return track;
         }
         let known = self.runtimes.iter().position(|&other| other == runtime);
         let track = Track(known.unwrap_or(self.runtimes.len()) + 1, 1_000_000 + self.tracks.len());
-        let (name, order) = match lane {
+        let (name, order) = match row {
             Some((cpu, 0)) => (format!("CPU {cpu}"), cpu << 16),
-            Some((cpu, lane)) => (format!("CPU {cpu}, spare {lane}"), (cpu << 16) + lane),
+            Some((cpu, row)) => (format!("CPU {cpu}, spare {row}"), (cpu << 16) + row),
             None => ("Timers, sockets and OS threads".into(), 1 << 30),
         };
         let mut describe = |what, arguments: fmt::Arguments<'_>| {
@@ -115,7 +119,7 @@ impl Writer {
             describe("process_name", format_args!(r#""name":"setpark runtime""#));
             self.runtimes.push(runtime);
         }
-        self.tracks.insert((runtime, lane), track);
+        self.tracks.insert((runtime, row), track);
         track
     }
 
@@ -124,9 +128,9 @@ impl Writer {
             return;
         }
         match *what {
-            What::Spawned { by, .. } => self.aim(thread, at, "spawn", by, names),
-            What::Woken { by } => self.aim(thread, at, "wake", by, names),
-            What::Stolen { from, .. } => self.preludes.entry(thread).or_default().stolen_from = Some(from),
+            What::Spawned { by, .. } => self.add_arrow(thread, at, "spawn", by, names),
+            What::Woken { by } => self.add_arrow(thread, at, "wake", by, names),
+            What::Stolen { from, .. } => self.readied.entry(thread).or_default().stolen_from = Some(from),
             What::Resumed { on } => self.open(thread, at, on),
             What::Stopped { since, why, reason, .. } => {
                 let ended = match (why, reason) {
@@ -150,51 +154,51 @@ impl Writer {
     }
 
     /// Keeps an arrow for the next run of `thread`.
-    fn aim(&mut self, thread: u64, at: Instant, name: &'static str, cause: Waker, names: &Names) {
+    fn add_arrow(&mut self, thread: u64, at: Instant, name: &'static str, cause: Waker, names: &Names) {
         let from = match cause {
             Waker::Thread(id) => self.runs.get(&id).map(|run| run.track).ok_or_else(|| title(id, names)),
             Waker::Timer => Err("timer".into()),
             Waker::Poller => Err("socket".into()),
             Waker::Outside => Err("OS thread".into()),
         };
-        self.preludes.entry(thread).or_default().arrow = Some(Arrow { at, name, from });
+        self.readied.entry(thread).or_default().arrow = Some(Arrow { at, name, from });
     }
 
-    fn open(&mut self, thread: u64, since: Instant, seat: RanOn) {
-        for stale in [Some(thread), self.workers.get(&seat.worker).copied()].into_iter().flatten() {
+    fn open(&mut self, thread: u64, since: Instant, ran_on: RanOn) {
+        for stale in [Some(thread), self.workers.get(&ran_on.worker).copied()].into_iter().flatten() {
             self.forget(stale);
         }
-        let mut lane = 0;
+        let mut row = 0;
         let track = loop {
-            let track = self.track(seat.runtime, Some((seat.cpu, lane)));
+            let track = self.track(ran_on.runtime, Some((ran_on.cpu, row)));
             if self.busy.insert(track) {
                 break track;
             }
-            lane += 1;
+            row += 1;
         };
-        let prelude = self.preludes.remove(&thread).unwrap_or_default();
-        self.workers.insert(seat.worker, thread);
-        self.runs.insert(thread, Run { since, seat, track, prelude });
+        let readied = self.readied.remove(&thread).unwrap_or_default();
+        self.workers.insert(ran_on.worker, thread);
+        self.runs.insert(thread, Run { since, ran_on, track, readied });
     }
 
     fn forget(&mut self, thread: u64) -> Option<Run> {
         let run = self.runs.remove(&thread)?;
-        self.workers.remove(&run.seat.worker);
+        self.workers.remove(&run.ran_on.worker);
         self.busy.remove(&run.track);
         Some(run)
     }
 
     fn slice(&mut self, thread: u64, run: Run, until: Instant, ended: &str, names: &Names) {
         let (name, length) = (Json(title(thread, names)), Micros(until.since(run.since)));
-        let stolen = run.prelude.stolen_from.map(|cpu| format!(r#","stolen_from":{cpu}"#)).unwrap_or_default();
-        let arguments = format_args!(r#""thread":{thread},"cpu":{},"ended":"{ended}"{stolen}"#, run.seat.cpu);
+        let stolen = run.readied.stolen_from.map(|cpu| format!(r#","stolen_from":{cpu}"#)).unwrap_or_default();
+        let arguments = format_args!(r#""thread":{thread},"cpu":{},"ended":"{ended}"{stolen}"#, run.ran_on.cpu);
         let rest = format_args!(r#""dur":{length},"cat":"run","name":{name},"args":{{{arguments}}}"#);
         self.entry('X', run.track, run.since, rest);
 
-        let Some(Arrow { at, name, from }) = run.prelude.arrow else { return };
+        let Some(Arrow { at, name, from }) = run.readied.arrow else { return };
         // Each end of an arrow has to lie in a slice.
         let from = from.unwrap_or_else(|cause| {
-            let track = self.track(run.seat.runtime, None);
+            let track = self.track(run.ran_on.runtime, None);
             self.entry('X', track, at, format_args!(r#""dur":0.001,"cat":"cause","name":{}"#, Json(cause)));
             track
         });
@@ -205,7 +209,7 @@ impl Writer {
         self.entry('f', run.track, Instant(until.0.min(run.since.0 + 1)), format_args!(r#""bp":"e",{arrow}"#));
     }
 
-    /// `lost` events have been dropped since the last batch.
+    /// Flushes the file, after marking the gap if `lost` events have been dropped since the last batch.
     pub fn end_batch(&mut self, lost: u64) {
         if lost != 0 {
             self.last_loss = Instant::now();
@@ -218,7 +222,7 @@ impl Writer {
     pub fn close(mut self, names: &Names) -> io::Result<()> {
         let now = Instant::now();
         for (thread, run) in mem::take(&mut self.runs) {
-            // An earlier run may have ended unseen.
+            // A run that began before the last gap may have ended in it.
             if run.since > self.last_loss {
                 self.slice(thread, run, now, "end of trace", names);
             }

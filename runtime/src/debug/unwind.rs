@@ -6,10 +6,12 @@
 //! Rejected: frame pointers, which release builds lack; and holding the thread still, which puts a lock in the switch.
 
 use crate::sys;
-use crate::sys::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS, syscall};
+use crate::sys::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS};
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use nix::{errno::Errno, unistd::Pid};
 use std::collections::HashMap;
-use std::io;
+use std::io::{self, IoSliceMut};
 
 /// The most frames in a backtrace: the innermost.
 pub const DEPTH: usize = 128;
@@ -24,7 +26,7 @@ enum Rule {
     Signal,
 }
 
-/// It remembers the rules that it has looked up, so it must not outlast a dump: a library may be unloaded.
+/// Walks stacks. It caches unwind rules by address, so it must not outlast a dump: a library may be unloaded.
 pub struct Unwinder {
     rules: HashMap<usize, Option<Rule>>,
     context: UnwindContext<usize>,
@@ -33,7 +35,7 @@ pub struct Unwinder {
 
 impl Unwinder {
     pub fn new() -> Self {
-        let memory = Memory { process: std::process::id(), copied: 0..0, bytes: vec![0; PAGE].into(), refusal: None };
+        let memory = Memory { process: Pid::this(), copied: 0..0, bytes: vec![0; PAGE].into(), refusal: None };
         Self { rules: HashMap::new(), context: UnwindContext::new(), memory }
     }
 
@@ -65,9 +67,9 @@ impl Unwinder {
     }
 }
 
-/// A window on this process's memory.
+/// Reads this process's memory through the kernel, so that a bad address is an error and not a fault.
 struct Memory {
-    process: u32,
+    process: Pid,
     copied: std::ops::Range<usize>,
     bytes: Box<[u8]>,
     refusal: Option<io::Error>,
@@ -100,15 +102,12 @@ impl Memory {
 
     /// Copies the rest of the page. The next may not be mapped.
     fn copy_from(&mut self, address: usize) -> Option<()> {
-        let length = PAGE - address % PAGE;
-        let (to, from) = ([self.bytes.as_mut_ptr() as usize, length], [address, length]);
-        let arguments = [self.process as usize, to.as_ptr() as usize, 1, from.as_ptr() as usize, 1, 0];
+        let source = [RemoteIoVec { base: address, len: PAGE - address % PAGE }];
         self.copied = 0..0;
-        // SAFETY: each pair is an `iovec`. The kernel writes at most a page to our buffer, and checks the source.
-        match sys::check(unsafe { syscall(libc::SYS_process_vm_readv, arguments) }) {
+        match process_vm_readv(self.process, &mut [IoSliceMut::new(&mut self.bytes)], &source) {
             Ok(length) => self.copied = address..address + length,
-            Err(error) if error.raw_os_error() == Some(libc::EFAULT) => {}
-            Err(error) => self.refusal = Some(error),
+            Err(Errno::EFAULT) => {}
+            Err(error) => self.refusal = Some(error.into()),
         }
         (!self.copied.is_empty()).then_some(())
     }

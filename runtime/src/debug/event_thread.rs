@@ -1,30 +1,31 @@
-//! The OS thread that empties the event rings into `tracing` and the timeline.
+//! The event thread: an OS thread that empties the event rings into `tracing` and the timeline.
 //!
 //! It owns all of their state, and other threads send it requests. So a subscriber never runs on a thread of the
 //! program, which may hold any lock or be half way through its exit.
 
 use super::emit;
-use super::timeline::{Names, Writer};
+use super::timeline::{Names, TraceWriter};
 use crate::sched::events::{READER, Reader, What};
 use crate::sched::{census, events};
-use crate::sys::{Instant, Stop};
+use crate::sys::{Instant, Stop, fork::Process};
 use crate::wait::probes::Probe;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Mutex, OnceLock, PoisonError};
-use std::{io, process, thread, time::Duration};
+use std::{io, thread, time::Duration};
 
 /// How often the rings are emptied, unless one fills faster.
 const PERIOD: Duration = Duration::from_millis(20);
 
-type Request = Box<dyn FnOnce(&mut Pump) + Send>;
+type Request = Box<dyn FnOnce(&mut Sinks) + Send>;
 
-/// The way to the thread, and the process that has it: the child of a `fork` does not.
-static MAILBOX: OnceLock<(Sender<Request>, u32)> = OnceLock::new();
+/// The channel to the thread, and the process that started it. The child of a `fork` has no such thread.
+static MAILBOX: OnceLock<(Sender<Request>, Process)> = OnceLock::new();
 
+/// Where the events go. Only the event thread touches this.
 #[derive(Default)]
-pub struct Pump {
-    pub timeline: Option<Writer>,
+pub struct Sinks {
+    pub timeline: Option<TraceWriter>,
     pub tracing: bool,
     reader: Reader,
     pub names: Names,
@@ -32,20 +33,20 @@ pub struct Pump {
     dropped: u64,
 }
 
-/// Runs `request` on the pump's thread, once that has passed on all the events so far, and waits for the result.
+/// Runs `request` on the event thread, once that has passed on all the events so far, and waits for the result.
 pub fn ask<T: Send + 'static>(
-    patience: Duration,
-    request: impl FnOnce(&mut Pump) -> T + Send + 'static,
+    timeout: Duration,
+    request: impl FnOnce(&mut Sinks) -> T + Send + 'static,
 ) -> io::Result<T> {
     let (reply, answer) = mpsc::channel();
     // A thread that has gone drops the request, and that ends the wait below.
-    let _ = mailbox()?.send(Box::new(move |pump| {
-        let result = request(pump);
-        pump.adjust();
+    let _ = mailbox()?.send(Box::new(move |sinks| {
+        let result = request(sinks);
+        sinks.start_or_stop();
         let _ = reply.send(result);
     }));
     READER.ring();
-    answer.recv_timeout(patience).map_err(|_| io::Error::other("the thread that reads setpark's events did not answer"))
+    answer.recv_timeout(timeout).map_err(|_| io::Error::other("the thread that reads setpark's events did not answer"))
 }
 
 fn mailbox() -> io::Result<&'static Sender<Request>> {
@@ -61,30 +62,30 @@ fn mailbox() -> io::Result<&'static Sender<Request>> {
             thread::Builder::new().name("setpark-events".into()).spawn(move || serve(&requests)).map_err(|error| {
                 io::Error::new(error.kind(), format!("no thread could be started to read events: {error}"))
             })?;
-            MAILBOX.get_or_init(|| (sender, process::id()))
+            MAILBOX.get_or_init(|| (sender, Process::current()))
         }
     };
-    if *owner != process::id() {
+    if *owner != Process::current() {
         return Err(io::Error::new(io::ErrorKind::Unsupported, "the child of a fork cannot record events"));
     }
     Ok(sender)
 }
 
 fn serve(requests: &Receiver<Request>) {
-    let mut pump = Pump::default();
+    let mut sinks = Sinks::default();
     loop {
         let due: Vec<_> = requests.try_iter().collect();
         if events::is_recording() {
-            pump.pass_on();
+            sinks.pass_on();
         }
-        due.into_iter().for_each(|request| request(&mut pump));
+        due.into_iter().for_each(|request| request(&mut sinks));
         READER.wait(if events::is_recording() { Instant::after(PERIOD) } else { Instant::NEVER });
     }
 }
 
-impl Pump {
-    /// Records events if anything wants them.
-    fn adjust(&mut self) {
+impl Sinks {
+    /// Starts or stops the recording, so that it is on exactly while `tracing` or a timeline wants events.
+    fn start_or_stop(&mut self) {
         let wanted = self.tracing || self.timeline.is_some();
         if wanted == events::is_recording() {
             return;
@@ -92,7 +93,7 @@ impl Pump {
         Probe::Events.set(wanted);
         if wanted {
             events::start();
-            // After the start, so that each thread is here or has its spawn recorded.
+            // Recording has begun, so a thread that this census misses will have its name in a spawn event.
             let named = |member: census::Member| Some((member.task().id(), member.name()?.into()));
             self.names = census::members().filter_map(named).collect();
         } else {
