@@ -1,11 +1,11 @@
 //! Thread dumps.
 
 use crate::support::{MS, SHORT_TICK, everywhere, example, on_cpus, success_of, text, with_runtime, within_deadline};
-use crate::{AWKWARD, assert_has, at, await_state, await_thread, isolated, line_of, named, number};
+use crate::{AWKWARD, assert_has, at, await_state, await_thread, group_of, isolated, line_of, named, number};
 use setpark::debug::{self, Reason, State};
 use setpark::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use setpark::sync::{Barrier, Condvar, Mutex, RwLock, Semaphore, mpsc};
-use setpark::thread::{self, Priority, ThreadId};
+use setpark::thread::{self, Priority};
 use setpark::{Clock, Runtime, interrupt};
 use std::{hint::black_box, mem};
 
@@ -18,12 +18,6 @@ fn descend(depth: usize, f: &dyn Fn()) {
         descend(depth - 1, black_box(f))
     }
     black_box(depth);
-}
-
-/// The group of a dump's text that lists this thread.
-fn group_of(text: &str, id: ThreadId) -> String {
-    let title = format!("\n  thread {} ", number(id));
-    text.split("\n\n").find(|group| group.contains(&title)).unwrap_or_else(|| panic!("{title} in {text}")).into()
 }
 
 #[test]

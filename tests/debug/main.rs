@@ -4,11 +4,13 @@
 mod support;
 
 mod allocator;
+mod blocked;
 mod cycles;
 mod dump;
 mod dump_claims;
 mod environment;
 mod events;
+mod gdb;
 mod metrics;
 mod order;
 mod stats;
@@ -67,4 +69,10 @@ fn line_of<'a>(text: &'a str, start: &str) -> &'a str {
     let lines: Vec<_> = text.lines().filter(|line| line.trim_start().starts_with(start)).collect();
     assert_eq!(lines.len(), 1, "lines that start with {start:?} in:\n{text}");
     lines[0]
+}
+
+/// The group of a dump's text that lists this thread.
+fn group_of(text: &str, id: ThreadId) -> String {
+    let title = format!("\n  thread {} ", number(id));
+    text.split("\n\n").find(|group| group.contains(&title)).unwrap_or_else(|| panic!("{title} in {text}")).into()
 }

@@ -1,11 +1,13 @@
 //! Taking a thread dump. No thread is stopped for it: each is inspected in turn, and again if it moved meanwhile.
 
-use super::unwind::Unwinder;
+use super::descriptor::Descriptor;
+use super::unwind::{UNKNOWN, Unwinder};
 use crate::sched::{self, census, census::Member};
-use crate::sys::arch;
+use crate::sys::{Asleep, arch};
 use crate::task::{Current, Masked, Phase, Priority, Reason, ThreadId};
 use std::collections::HashSet;
-use std::{panic::Location, ptr, sync::Arc};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{os::fd::RawFd, panic::Location, ptr};
 
 /// How many times a thread is inspected. One that moves during each of them is reported as running.
 const ATTEMPTS: usize = 3;
@@ -16,7 +18,7 @@ const ATTEMPTS: usize = 3;
 pub enum State {
     /// It waits for its first turn on a CPU.
     New,
-    /// It has a CPU, though it may be inside a system call. So has any OS thread that is not `Blocked`.
+    /// It has a kernel thread, which is not asleep.
     Running,
     /// It has yielded or been woken, and waits for a CPU.
     Runnable,
@@ -24,7 +26,7 @@ pub enum State {
     Preempted,
     /// It sleeps, and holds no kernel thread.
     Parked,
-    /// It sleeps in the kernel on one of setpark's waits, as an OS thread does.
+    /// It sleeps in the kernel and holds a kernel thread: in a system call, or on one of setpark's waits.
     Blocked,
 }
 
@@ -34,7 +36,7 @@ pub enum State {
 pub struct WaitInfo {
     /// The kind of wait.
     pub reason: Reason,
-    /// The call that waits. It is not known for a socket, or for a wait that reaches setpark through libc.
+    /// The call that waits. It is not known for a descriptor, or for a wait that reaches setpark through libc.
     pub place: Option<&'static Location<'static>>,
     /// Where the lock was made, for a `Mutex` or an `RwLock`.
     pub made_at: Option<&'static Location<'static>>,
@@ -44,6 +46,15 @@ pub struct WaitInfo {
     pub(super) abandoned: bool,
     /// As in `Note`.
     pub(super) object: u64,
+    /// What `object` was, if it is a descriptor.
+    pub(super) descriptor: Option<Descriptor>,
+}
+
+impl WaitInfo {
+    /// The descriptor that the thread waits for. For `poll` and `select` it is the first of the set.
+    pub fn descriptor(&self) -> Option<RawFd> {
+        self.descriptor.as_ref().map(|_| self.object as RawFd)
+    }
 }
 
 /// One thread of a [`Dump`].
@@ -64,8 +75,10 @@ pub struct ThreadInfo {
     pub cpu: Option<usize>,
     /// Where it was spawned, if setpark did that.
     pub spawned_at: Option<&'static Location<'static>>,
-    /// What it waits for, if it is parked or blocked.
+    /// What it waits for, if it is parked, or blocked on one of setpark's waits.
     pub waits_for: Option<WaitInfo>,
+    /// The number of the system call that it is blocked in, unless that is one of setpark's waits.
+    pub system_call: Option<u32>,
     /// Its backtrace. Threads with equal backtraces share one allocation.
     pub(super) frames: Arc<[usize]>,
 }
@@ -136,6 +149,19 @@ pub fn dump() -> Dump {
     Dump { threads, refusal: inspector.unwinder.refusal().map(|error| error.to_string()) }
 }
 
+/// What one attempt found a thread doing.
+struct Finding {
+    state: State,
+    waits_for: Option<WaitInfo>,
+    system_call: Option<u32>,
+}
+
+impl From<State> for Finding {
+    fn from(state: State) -> Self {
+        Self { state, waits_for: None, system_call: None }
+    }
+}
+
 struct Inspector {
     unwinder: Unwinder,
     /// The backtrace of the thread that is being inspected.
@@ -154,10 +180,11 @@ impl Inspector {
     }
 
     fn inspect(&mut self, member: &Member) -> ThreadInfo {
-        let (state, waits_for) = (0..ATTEMPTS).find_map(|_| self.try_inspect(member)).unwrap_or_else(|| {
+        let finding = (0..ATTEMPTS).find_map(|_| self.try_inspect(member));
+        let Finding { state, waits_for, system_call } = finding.unwrap_or(State::Running.into());
+        if matches!(state, State::New | State::Running) {
             self.frames.clear();
-            (State::Running, None)
-        });
+        }
         let task = member.task();
         let [priority, effective] = [task.base_level(&Masked::new()), task.level()].map(Priority::of_level);
         ThreadInfo {
@@ -169,19 +196,18 @@ impl Inspector {
             cpu: member.cpu(),
             spawned_at: member.spawned_at(),
             waits_for,
+            system_call,
             frames: self.share_frames(),
         }
     }
 
     /// Leaves the backtrace in `frames`. `None` if the thread has stopped or resumed meanwhile.
-    fn try_inspect(&mut self, member: &Member) -> Option<(State, Option<WaitInfo>)> {
+    fn try_inspect(&mut self, member: &Member) -> Option<Finding> {
         let activity = &member.task().activity;
         let sighting = activity.sight();
         let state = match sighting.phase() {
-            Phase::Unnamed | Phase::Going => {
-                self.frames.clear();
-                return Some((if member.is_new() { State::New } else { State::Running }, None));
-            }
+            Phase::Unnamed | Phase::Going if member.is_new() => return Some(State::New.into()),
+            Phase::Unnamed | Phase::Going => return self.ask_kernel(member).filter(|_| activity.is_still(sighting)),
             Phase::Parked if !member.is_queued() => State::Parked,
             Phase::Parked | Phase::Yielded => State::Runnable,
             Phase::Preempted => State::Preempted,
@@ -189,14 +215,28 @@ impl Inspector {
         };
         let waits_for = matches!(state, State::Parked | State::Blocked).then(|| wait_of(member)).flatten();
         self.unwinder.walk(activity.registers(), state == State::Preempted, &mut self.frames);
-        activity.is_still(sighting).then_some((state, waits_for))
+        activity.is_still(sighting).then_some(Finding { waits_for, ..state.into() })
+    }
+
+    /// As `try_inspect`, for a thread that has a kernel thread, which may be asleep in a call that setpark never saw.
+    fn ask_kernel(&mut self, member: &Member) -> Option<Finding> {
+        // ORDERING: Relaxed, as it is read again below, after calls into the kernel.
+        let tid = || member.task().kernel_thread.load(Relaxed);
+        let first_tid = tid();
+        let Some(asleep) = Asleep::of(first_tid) else { return Some(State::Running.into()) };
+        self.unwinder.walk([asleep.pc, asleep.sp, UNKNOWN], false, &mut self.frames);
+        // A thread that has exited has not stopped, but its worker may have gone to sleep for want of work.
+        let is_its_sleep = asleep.is_still() && member.is_running() && tid() == first_tid;
+        is_its_sleep.then_some(Finding { system_call: asleep.system_call, ..State::Blocked.into() })
     }
 }
 
 fn wait_of(member: &Member) -> Option<WaitInfo> {
     let note = member.task().activity.note()?;
     let (reason, object) = (note.reason, note.object);
-    let mut wait = WaitInfo { reason, place: note.place, made_at: None, holder: None, abandoned: false, object };
+    let descriptor = (reason == Reason::Socket).then(|| Descriptor::of(object as RawFd));
+    let (place, abandoned) = (note.place, false);
+    let mut wait = WaitInfo { reason, place, made_at: None, holder: None, abandoned, object, descriptor };
     if reason == Reason::Join {
         wait.holder = Some(ThreadId::new(object));
     }

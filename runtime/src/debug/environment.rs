@@ -29,6 +29,7 @@ pub fn configure() -> io::Result<()> {
         if unsafe { libc::getauxval(libc::AT_SECURE) } == 0 {
             obey_variables()?;
         }
+        super::gdb::describe_layout();
         // SAFETY: both handlers are plain functions, and the second only stores to flags.
         unsafe {
             libc::atexit(at_exit);

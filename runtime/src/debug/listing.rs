@@ -1,5 +1,6 @@
 //! A dump as text. Threads that differ only in their names and in what exactly they wait on form one group.
 
+use super::descriptor::Descriptor;
 use super::dump::{Dump, State, ThreadInfo, WaitInfo};
 use super::symbols::Symbols;
 use crate::task::{Priority, Reason, ThreadId, Title};
@@ -86,7 +87,7 @@ impl Dump {
             match (&thread.waits_for, thread.cpu) {
                 (Some(wait), _) => self.write_wait(f, wait)?,
                 (None, Some(cpu)) if thread.state == State::Running => write!(f, " is on CPU {cpu}")?,
-                (None, _) => {}
+                (None, _) => thread.system_call.map_or(Ok(()), |number| write!(f, " is in system call {number}"))?,
             }
         }
         if listed < count {
@@ -104,7 +105,7 @@ impl Dump {
             Reason::Unpark => f.write_str(" waits to be unparked"),
             Reason::Send => write!(f, " waits to send on the channel at {object:#x}"),
             Reason::Receive => write!(f, " waits to receive from the channel at {object:#x}"),
-            Reason::Socket => write!(f, " waits for the socket with descriptor {object}"),
+            Reason::Socket => write_descriptor(f, object, wait.descriptor.as_ref()),
             _ => write!(f, " waits for the {word} at {object:#x}"),
         }?;
         wait.made_at.map_or(Ok(()), |place| write!(f, ", made at {place}"))?;
@@ -119,5 +120,17 @@ impl Dump {
     /// How to name a thread. One that is missing from the dump gets only its id: it may have started during the dump.
     fn title(&self, id: ThreadId) -> Title<'_> {
         Title(id, self.thread(id).and_then(|thread| thread.name.as_deref()))
+    }
+}
+
+fn write_descriptor(f: &mut fmt::Formatter<'_>, number: u64, descriptor: Option<&Descriptor>) -> fmt::Result {
+    match descriptor {
+        Some(Descriptor::Socket { local, peer }) => {
+            write!(f, " waits for the socket with descriptor {number}")?;
+            local.map_or(Ok(()), |local| write!(f, "\n    bound to {local}"))?;
+            peer.map_or(Ok(()), |peer| write!(f, ", connected to {peer}"))
+        }
+        Some(Descriptor::Other(name)) => write!(f, " waits for descriptor {number}, which is {name:?}"),
+        Some(Descriptor::Unknown) | None => write!(f, " waits for descriptor {number}"),
     }
 }

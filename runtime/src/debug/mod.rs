@@ -1,4 +1,4 @@
-//! Why a program is stuck or slow. `gdb` and `top` see only workers, so the runtime explains its own threads.
+//! Why a program is stuck or slow. By themselves `gdb` and `top` see only workers, so the runtime explains its own threads.
 //!
 //! | Question                           | From code                      | From the environment   |
 //! |------------------------------------|--------------------------------|------------------------|
@@ -10,10 +10,12 @@
 //!
 //! Each covers the whole process. The variables are read when the first runtime starts, and words join with commas.
 
+mod descriptor;
 mod dump;
 mod emit;
 mod environment;
 mod event_thread;
+mod gdb;
 mod listing;
 mod recording;
 pub(crate) mod symbols;

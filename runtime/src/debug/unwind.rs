@@ -15,13 +15,20 @@ use std::io::{self, IoSliceMut};
 
 /// The most frames in a backtrace: the innermost.
 pub const DEPTH: usize = 128;
+/// Stands for a frame pointer that the kernel did not tell.
+pub const UNKNOWN: usize = usize::MAX;
 const WORD: usize = size_of::<usize>();
+/// The bytes at the start of a function in which its prologue is sought.
+const PROLOGUE: usize = 128;
+/// How many bytes of stack are searched for a frame whose prologue does not tell its whole size.
+const SEARCHED: usize = 64 << 10;
 
 /// How to get from a frame to its caller's.
 #[derive(Clone, Copy)]
 enum Rule {
     /// The caller's stack pointer is `offset` from our stack or frame pointer. The saved words are relative to that.
-    Call { from_frame_pointer: bool, offset: isize, return_address: isize, frame_pointer: Option<isize> },
+    /// A frame that has a frame pointer keeps it at least `least_size` above its stack pointer.
+    Call { from_frame_pointer: bool, least_size: usize, offset: isize, return_address: isize, frame_pointer: Option<isize> },
     /// The kernel has saved every register.
     Signal,
 }
@@ -53,7 +60,10 @@ impl Unwinder {
         let mut address = registers[0];
         while frames.len() < DEPTH {
             frames.push(address);
-            let rule = *self.rules.entry(address).or_insert_with(|| find_rule(address, &mut self.context));
+            let rule = self.rule_at(address);
+            if let (UNKNOWN, Some(Rule::Call { from_frame_pointer: true, least_size, .. })) = (registers[2], rule) {
+                registers[2] = self.find_frame_pointer(registers[1].saturating_add(least_size)).unwrap_or(UNKNOWN);
+            }
             let Some(caller) = rule.and_then(|rule| self.memory.step(rule, registers)) else { return };
             let signal = matches!(rule, Some(Rule::Signal));
             if signal && std::mem::take(&mut from_signal) {
@@ -64,6 +74,23 @@ impl Unwinder {
             }
             (registers, address) = (caller, caller[0] - usize::from(!signal));
         }
+    }
+
+    fn rule_at(&mut self, address: usize) -> Option<Rule> {
+        *self.rules.entry(address).or_insert_with(|| find_rule(address, &mut self.context))
+    }
+
+    /// The first address from `lowest` up that has a return address in the next word, as a frame pointer does.
+    ///
+    /// If `lowest` is too low, a return address that an earlier call left behind can add false frames to a backtrace.
+    fn find_frame_pointer(&mut self, lowest: usize) -> Option<usize> {
+        for candidate in (lowest..lowest.checked_add(SEARCHED)?).step_by(WORD) {
+            let return_address = self.memory.word(candidate + WORD)?;
+            if self.rule_at(return_address.wrapping_sub(1)).is_some() {
+                return Some(candidate);
+            }
+        }
+        None
     }
 }
 
@@ -83,7 +110,7 @@ impl Memory {
                     SIGNAL_FRAME_REGISTERS.map(|offset| self.word(stack.checked_add(offset)?));
                 Some([counter?, stack?, frame?])
             }
-            Rule::Call { from_frame_pointer, offset, return_address, frame_pointer } => {
+            Rule::Call { from_frame_pointer, offset, return_address, frame_pointer, .. } => {
                 let stack = if from_frame_pointer { frame } else { stack }.checked_add_signed(offset)?;
                 let mut saved = |offset| self.word(stack.checked_add_signed(offset)?);
                 let frame = frame_pointer.map_or(Some(frame), &mut saved)?;
@@ -145,7 +172,9 @@ fn read_rule<'a>(
     };
     match *row.cfa() {
         CfaRule::RegisterAndOffset { register, offset } if register == stack_pointer || register == frame_pointer => {
+            let code = table_at(entry.initial_address())?;
             Some(Rule::Call {
+                least_size: sys::arch::least_frame_size(&code[..code.len().min(PROLOGUE)]),
                 from_frame_pointer: register == frame_pointer,
                 offset: offset as isize,
                 return_address: saved(return_address)?,

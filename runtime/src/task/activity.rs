@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence};
 
 /// The low bits of the phase word. The rest count the stops.
-const PHASE: u32 = 7;
+pub const PHASE_MASK: u32 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -62,7 +62,7 @@ pub enum Reason {
 
 impl Reason {
     /// In the order of their numbers.
-    const ALL: [Self; 14] = {
+    pub(crate) const ALL: [Self; 14] = {
         use Reason::*;
         [
             Mutex, RwLock, Condvar, Semaphore, Barrier, Send, Receive, Join, Scope, Sleep, Unpark, WaitQueue, Futex,
@@ -109,7 +109,7 @@ pub struct Sighting(u32);
 impl Sighting {
     pub fn phase(self) -> Phase {
         use Phase::*;
-        [Unnamed, Going, Yielded, Preempted, Parked, Blocked][(self.0 & PHASE) as usize]
+        [Unnamed, Going, Yielded, Preempted, Parked, Blocked][(self.0 & PHASE_MASK) as usize]
     }
 }
 
@@ -118,12 +118,12 @@ impl Sighting {
 /// ORDERING: Relaxed but for the phase word, which carries the rest.
 #[derive(Default)]
 pub struct Activity {
-    phase: AtomicU32,
+    pub(crate) phase: AtomicU32,
     /// The number of a `Reason`, or zero.
-    reason: AtomicU8,
+    pub(crate) reason: AtomicU8,
     /// The program counter, stack pointer and frame pointer at the last stop.
-    registers: [AtomicUsize; 3],
-    object: AtomicU64,
+    pub(crate) registers: [AtomicUsize; 3],
+    pub(crate) object: AtomicU64,
     place: AtomicPtr<Location<'static>>,
 }
 
@@ -148,7 +148,7 @@ impl Activity {
         self.registers[0].store(counter, Relaxed);
         self.registers[1].store(stack, Relaxed);
         self.registers[2].store(frame, Relaxed);
-        let count = (self.phase.load(Relaxed) | PHASE).wrapping_add(1);
+        let count = (self.phase.load(Relaxed) | PHASE_MASK).wrapping_add(1);
         // ORDERING: Release pairs with the Acquire in `sight`, and carries the registers, the note and the stack.
         self.phase.store(count | phase as u32, Release);
         let result = stop();

@@ -80,9 +80,9 @@ pub struct Task {
     pub exit: Wait,
     /// `Thread::unpark` wakes it, and `thread::park` arms it again: being woken is the token.
     pub token: Wait,
-    pub(super) id: AtomicU64,
+    pub(crate) id: AtomicU64,
     /// Null, or a box that stays until the task is reused.
-    pub(super) name: AtomicPtr<String>,
+    pub(crate) name: AtomicPtr<String>,
 
     pub inheritance: SpinLock<Inheritance>,
     pub timer: Timer,

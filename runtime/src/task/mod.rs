@@ -24,7 +24,7 @@ cfg_if::cfg_if! {
     }
 }
 
-pub use activity::{Note, Phase, Reason, Waiting};
+pub use activity::{Activity, Note, PHASE_MASK, Phase, Reason, Waiting};
 pub use context::{Context, assert_may_park, parked_while_masked};
 pub use control_block::{Job, Task, TaskList, Unlisted, Wait, Wakeup};
 pub use current::Current;

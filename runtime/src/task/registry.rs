@@ -15,16 +15,16 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 use std::{io, ops::Range, ptr};
 
 /// Tasks in each mapping, and the most mappings that an `Owner` can index.
-const PAGE_TASKS: usize = 4096;
+pub const PAGE_TASKS: usize = 4096;
 const PAGES: usize = (1 << (32 - Owner::FLAG_BITS)) / PAGE_TASKS;
 /// How many tasks, and ids, a worker takes at once: the shared list is locked once in this many spawns.
 const BATCH: usize = 64;
 /// The most tasks that a worker keeps.
 const CACHED: usize = 2048;
 
-static TABLE: [AtomicPtr<Task>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
+pub static TABLE: [AtomicPtr<Task>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
 /// How many tasks exist. Written under the guard of `FREE`.
-static MADE: AtomicUsize = AtomicUsize::new(0);
+pub static MADE: AtomicUsize = AtomicUsize::new(0);
 static FREE: SpinLock<TaskList> = SpinLock::new(Rank::Scheduler, TaskList::new());
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 

@@ -1,5 +1,6 @@
 //! The kernel and glibc.
 
+mod asleep;
 mod backoff;
 mod calls;
 pub mod chunk;
@@ -16,6 +17,7 @@ pub mod signal;
 mod stack;
 pub mod tick;
 
+pub use asleep::Asleep;
 pub use backoff::Backoff;
 pub use calls::*;
 pub use epoll::Epoll;
