@@ -6,6 +6,7 @@ mod support;
 mod bad_input;
 mod life_cycle;
 mod locals;
+mod runtimes;
 mod scope;
 mod spawn_and_join;
 mod spawning;

@@ -2,7 +2,9 @@
 
 pub mod alarm;
 mod engine;
+mod green;
 mod runtime;
+mod settings;
 pub mod thread;
 
-pub use runtime::{Builder, Runtime, run};
+pub use runtime::{Builder, Runtime, metrics, run};

@@ -1,8 +1,9 @@
 //! A runtime and its builder.
 
-use super::engine::{Engine, Settings};
-use super::thread;
-use crate::sched::{Metrics, launch};
+use super::engine::Engine;
+use super::settings::Settings;
+use super::thread::{self, JoinHandle};
+use crate::sched::Metrics;
 use crate::sys::Clock;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, io, time::Duration};
@@ -30,6 +31,17 @@ where
         Ok(engine) => thread::run_on(engine, f),
         Err(error) => panic!("setpark cannot start: {error}"),
     }
+}
+
+/// The counters of the caller's runtime, or else of the default one. They are all zero until that has started.
+///
+/// ```
+/// let before = setpark::metrics();
+/// setpark::run(|| println!("{:?}, after {before:?}", setpark::metrics()));
+/// ```
+#[must_use]
+pub fn metrics() -> Metrics {
+    Engine::of_caller().map_or_else(Metrics::default, Engine::metrics)
 }
 
 /// A set of CPUs and the green threads on them. Several can coexist, and their threads can share locks.
@@ -66,19 +78,43 @@ impl Runtime {
         thread::run_on(self.engine.surviving(), f)
     }
 
+    /// As [`thread::spawn`], on this runtime, whichever thread calls it. Threads that `f` spawns join this runtime too.
+    ///
+    /// ```
+    /// let runtime = setpark::Runtime::builder().cpus(1).build()?;
+    /// let answer = runtime.spawn(|| 6 * 7);
+    /// drop(runtime); // the thread goes on
+    /// assert_eq!(answer.join().unwrap(), 42);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Panics
+    /// If the thread cannot be made.
+    #[track_caller]
+    pub fn spawn<F, T>(&self, f: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        thread::spawn_on(self.engine.surviving(), f)
+    }
+
     /// The runtime's counters.
     pub fn metrics(&self) -> Metrics {
-        match self.engine {
-            Engine::Green(scheduler) => Metrics::of(scheduler),
-            Engine::Os { .. } => Metrics::default(),
-        }
+        self.engine.metrics()
+    }
+
+    /// Whether the runtime's threads are green. If not, each of them gets an OS thread.
+    #[must_use]
+    pub fn is_green(&self) -> bool {
+        matches!(self.engine.surviving(), Engine::Green(_))
     }
 }
 
 impl Drop for Runtime {
     fn drop(&mut self) {
-        if let Engine::Green(scheduler) = self.engine {
-            launch::abandon(scheduler);
+        if let Engine::Green(green) = self.engine.surviving() {
+            green.abandon();
         }
     }
 }
@@ -133,5 +169,24 @@ impl Builder {
     /// timer. The message names the cause and the fix.
     pub fn build(self) -> io::Result<Runtime> {
         Engine::start(&self.0).map(|engine| Runtime { engine })
+    }
+
+    /// Starts the default runtime with these settings. That is the one which [`run`] uses, and which a thread joins if
+    /// its spawner has no runtime.
+    ///
+    /// ```
+    /// setpark::Runtime::builder().cpus(2).build_default()?;
+    /// assert_eq!(setpark::thread::spawn(|| 6 * 7).join().unwrap(), 42);
+    /// assert!(setpark::Runtime::builder().build_default().is_err());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those of [`build`](Self::build), or `AlreadyExists` if the default runtime has started.
+    pub fn build_default(self) -> io::Result<()> {
+        let too_late = "the default runtime has already started; call build_default once, before any spawn or run";
+        Engine::start_default(&self.0)?
+            .then_some(())
+            .ok_or_else(|| io::Error::new(io::ErrorKind::AlreadyExists, too_late))
     }
 }

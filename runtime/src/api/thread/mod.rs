@@ -23,12 +23,25 @@ pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, spawn};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
-pub(crate) use spawn::run_on;
+pub(crate) use spawn::{run_on, spawn_on};
 
 use crate::sched;
 use crate::sys::Instant;
-use crate::task::{Masked, Reason, Wait, assert_may_park};
+use crate::task::{Masked, Reason, Wait, assert_may_park, local};
 use std::time::Duration;
+
+/// Whether the caller is a green thread, and not an OS thread.
+///
+/// ```
+/// assert!(!setpark::thread::is_green());
+/// let runtime = setpark::Runtime::builder().build()?;
+/// assert_eq!(runtime.run(setpark::thread::is_green), runtime.is_green());
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[must_use]
+pub fn is_green() -> bool {
+    local().is_green()
+}
 
 /// Lets the other runnable threads of this CPU run first. A masked thread does so at its last unmask.
 #[inline(always)]

@@ -4,8 +4,8 @@ use super::handle::Thread;
 use super::join::{JoinHandle, Joinable};
 use super::packet::{Packet, ScopeState, job_of};
 use crate::api::engine::Engine;
-use crate::sched::{self, events};
-use crate::stack;
+use crate::api::green;
+use crate::sched;
 use crate::task::{Job, Priority, Task, assert_may_park};
 use std::panic::{Location, resume_unwind};
 use std::{io, sync::Arc};
@@ -29,6 +29,13 @@ pub(super) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
         Ok(handle) => handle,
         Err(error) => panic!("failed to spawn thread: {error}"),
     }
+}
+
+/// As `spawn`, on `engine`.
+#[track_caller]
+pub(crate) fn spawn_on<T: Send + 'static>(engine: Engine, f: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    // SAFETY: nothing is borrowed.
+    JoinHandle(expect_spawned(unsafe { Builder::new().start(Some(engine), None, f) }))
 }
 
 /// Runs `f` in a new thread of `engine`, and waits for it.
@@ -146,29 +153,26 @@ impl Builder {
         scope: Option<&ScopeState>,
         job: Arc<dyn Job>,
     ) -> io::Result<(Thread, Option<Box<std::thread::JoinHandle<()>>>)> {
-        let class = self.stack_size.map(stack::class_of).transpose()?;
-        let engine = engine.map_or_else(Engine::of_caller, Ok)?;
-        let (promise, class) = match engine {
-            Engine::Green(scheduler) => (Some(scheduler.reserve(class)?), 0),
-            Engine::Os { stack_class } => (None, class.unwrap_or(stack_class)),
+        let engine = engine.or_else(Engine::of_caller).map_or_else(Engine::default_runtime, Ok)?;
+        let (promise, os_stack_size) = match engine {
+            Engine::Green(green) => (Some(green.reserve(self.stack_size)?), 0),
+            Engine::Os { stack_size } => (None, self.stack_size.map_or(Ok(stack_size), green::round_stack_size)?),
         };
         // One reference is the handle's, and one the thread's own.
         let unlisted = sched::new_task(2).map_err(|error| {
             io::Error::new(error.kind(), format!("no memory for another thread's task ({error}); check ulimit -v"))
         })?;
         let thread = Thread { task: unlisted.get() };
-        thread.task.set_spawned_at(Location::caller());
         // SAFETY: the task is new, so nobody has borrowed its name.
         unsafe { thread.task.set_name(self.name) };
-        thread.task.activity.begin();
-        events::note_spawn(thread.task, thread.name(), Location::caller());
+        green::note_spawn(thread.task, thread.name(), Location::caller());
         if self.priority != Priority::Normal {
             thread.set_priority(self.priority);
         }
         scope.inspect(|scope| scope.enter());
         let Some(promise) = promise else {
             // SAFETY: as the caller promised.
-            let native = unsafe { spawn_native(engine, &thread, 1 << class, job) };
+            let native = unsafe { spawn_native(engine, &thread, os_stack_size, job) };
             return native
                 .inspect_err(|_| _ = scope.map(ScopeState::leave))
                 .map(|native| (thread, Some(Box::new(native))));
@@ -197,7 +201,7 @@ unsafe fn spawn_native(
     }
     let spawned = builder.spawn(move || {
         let Start(task, job) = { start };
-        engine.adopt_caller();
+        engine.claim_caller();
         // SAFETY: as the caller promised.
         unsafe {
             sched::adopt(task);
