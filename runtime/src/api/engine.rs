@@ -1,10 +1,15 @@
 //! What a runtime runs its threads on, and which runtime a spawn goes to.
 
-use super::green::Green;
+use super::green::{self, Green};
 use super::settings::{Checked, Settings};
 use crate::sched::Metrics;
-use std::sync::{Mutex, OnceLock, PoisonError};
-use std::{cell::Cell, io};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::{cell::Cell, io, time::Duration};
+
+/// How often a thread looks whether another has finished starting the default runtime, which takes about this long.
+const START_POLL: Duration = Duration::from_micros(200);
 
 /// The default runtime's engine, which never stops.
 static DEFAULT: OnceLock<Engine> = OnceLock::new();
@@ -34,11 +39,10 @@ impl Engine {
 
     /// Starts the default runtime, and says whether this call did so. After a failure, the next call tries again.
     pub fn start_default(settings: &Settings) -> io::Result<bool> {
-        static STARTING: Mutex<()> = Mutex::new(());
         // `prepare` may need the loader's lock, so it must come before ours: a library's constructor that spawns a
         // thread holds the loader's lock while it waits here.
         let (settings, green) = (settings.check()?, Green::prepare()?);
-        let _starting = STARTING.lock().unwrap_or_else(PoisonError::into_inner);
+        let _starting = StartLock::acquire();
         Ok(DEFAULT.get().is_none() && DEFAULT.set(Self::launch(settings, green)?).is_ok())
     }
 
@@ -70,10 +74,43 @@ impl Engine {
         }
     }
 
+    /// The bytes of stack for a thread that does not ask for its own size.
+    pub fn stack_size(self) -> usize {
+        match self {
+            Self::Green(green) => green.stack_size(),
+            Self::Os { stack_size } => stack_size,
+        }
+    }
+
     pub fn metrics(self) -> Metrics {
         match self {
             Self::Green(green) => green.metrics(),
             Self::Os { .. } => Metrics::default(),
         }
+    }
+}
+
+/// The right to start the default runtime.
+///
+/// Rejected: a `Mutex`, which stays locked for ever in a child that was forked while another thread held it.
+struct StartLock;
+
+/// The number of the process in which a thread holds the lock, or 0. To any other process the lock is free.
+static START_LOCK: AtomicU64 = AtomicU64::new(0);
+
+impl StartLock {
+    fn acquire() -> Self {
+        let process = green::process_number();
+        // ORDERING: Acquire pairs with the Release in `drop`, and shows whether the last holder set `DEFAULT`.
+        while START_LOCK.swap(process, Acquire) == process {
+            std::thread::sleep(START_POLL);
+        }
+        Self
+    }
+}
+
+impl Drop for StartLock {
+    fn drop(&mut self) {
+        START_LOCK.store(0, Release);
     }
 }

@@ -1,20 +1,16 @@
-//! The green engine. Nothing else in `api` but the alarm names the scheduler, the stacks or the process's hooks.
+//! The green engine. The rest of `api`, apart from `alarm` and `process`, also works without green threads.
 
+use super::process;
 use super::settings::Checked;
 use crate::sched::scheduler::{Config, Scheduler};
 use crate::sched::{self, Metrics, events, launch};
 use crate::stack;
-use crate::sys::glibc::Block;
-use crate::sys::{Platform, fork, signal};
-use crate::task::{Job, Masked, Task, Unlisted, local, overflow, preempt, registry};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Once};
-use std::{io, panic::Location, ptr};
+use crate::sys::{self, fork, signal};
+use crate::task::{Job, Task, Unlisted, local};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{io, panic::Location};
 
 pub use crate::sched::run_next_if_new;
-
-/// This process is the child of a `fork`, and has none of its parent's workers.
-static FORKED: AtomicBool = AtomicBool::new(false);
 
 /// A runtime that has green threads.
 #[derive(Clone, Copy)]
@@ -23,14 +19,11 @@ pub struct Green(&'static Scheduler);
 impl Green {
     /// Readies the process for green threads, and says whether it can have them. It may take the loader's lock.
     pub fn prepare() -> io::Result<bool> {
-        if FORKED.load(Relaxed) {
+        if fork::is_child() {
             return Ok(false);
         }
         crate::debug::configure()?;
-        let Some(platform) = Platform::detect()? else { return Ok(false) };
-        static HOOKS: Once = Once::new();
-        HOOKS.call_once(|| install_hooks(platform));
-        Ok(true)
+        Ok(process::enter()?.is_some())
     }
 
     /// Starts a runtime, once `prepare` has said that it can.
@@ -48,7 +41,7 @@ impl Green {
 
     /// False in the child of a `fork`, which has none of the runtime's workers.
     pub fn has_workers(self) -> bool {
-        !FORKED.load(Relaxed)
+        fork::has_workers()
     }
 
     /// The bytes of stack for a thread that does not ask for its own size.
@@ -101,24 +94,12 @@ pub fn note_spawn(task: &'static Task, name: Option<&str>, place: &'static Locat
     events::note_spawn(task, name, place);
 }
 
-/// Installs the signal handlers and other process-wide hooks that green threads need.
-fn install_hooks(platform: &Platform) {
-    /// The child has one kernel thread and no timers. If that was a green thread, it is an OS thread from now on.
-    extern "C" fn in_child_of_fork() {
-        // ORDERING: Relaxed, as there is no other thread yet.
-        FORKED.store(true, Relaxed);
-        fork::forget_workers();
-        // SAFETY: this is the child, and the runtime never forks under a guard.
-        unsafe { registry::reset_after_fork() };
-        let masked = Masked::new();
-        masked.local().host.set(ptr::null());
-        masked.local().stack.set(ptr::null());
-    }
-    preempt::install();
-    overflow::install();
-    platform.glibc.wrap_setxid(|| local().host().map(|host| Block(host.home)));
-    crate::routing::enable();
-    fork::note_workers();
-    // SAFETY: the handler only stores to the caller's own words and to flags.
-    unsafe { libc::pthread_atfork(None, None, Some(in_child_of_fork)) };
+/// Names the calling process. It is never 0, and it changes in the child of a `fork`.
+pub fn process_number() -> u64 {
+    fork::Process::current().0
+}
+
+/// The bytes of stack that the caller was given, if it is an OS thread and they can be told.
+pub fn callers_stack_size() -> Option<usize> {
+    (!local().is_green()).then(sys::caller_stack_size).flatten()
 }

@@ -3,6 +3,7 @@
 pub mod alarm;
 mod engine;
 mod green;
+mod process;
 mod runtime;
 mod settings;
 pub mod thread;

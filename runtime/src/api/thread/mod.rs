@@ -13,6 +13,7 @@
 mod handle;
 mod join;
 mod packet;
+mod run;
 mod scope;
 mod spawn;
 
@@ -23,7 +24,7 @@ pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, spawn};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
-pub(crate) use spawn::{run_on, spawn_on};
+pub(crate) use {run::run_on, spawn::spawn_on};
 
 use crate::sched;
 use crate::sys::Instant;

@@ -6,9 +6,8 @@ use super::packet::{Packet, ScopeState, job_of};
 use crate::api::engine::Engine;
 use crate::api::green;
 use crate::sched;
-use crate::task::{Job, Priority, Task, assert_may_park};
-use std::panic::{Location, resume_unwind};
-use std::{io, sync::Arc};
+use crate::task::{Job, Priority, Task};
+use std::{io, panic::Location, sync::Arc};
 
 /// Spawns a thread on the caller's runtime, or from an OS thread on the default one.
 ///
@@ -36,15 +35,6 @@ pub(super) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
 pub(crate) fn spawn_on<T: Send + 'static>(engine: Engine, f: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
     // SAFETY: nothing is borrowed.
     JoinHandle(expect_spawned(unsafe { Builder::new().start(Some(engine), None, f) }))
-}
-
-/// Runs `f` in a new thread of `engine`, and waits for it.
-#[track_caller]
-pub(crate) fn run_on<T: Send>(engine: Engine, f: impl FnOnce() -> T + Send) -> T {
-    assert_may_park();
-    // SAFETY: `wait` cannot unwind, and returns only once the thread has ended.
-    let thread = expect_spawned(unsafe { Builder::new().name("main".into()).start(Some(engine), None, f) });
-    thread.wait().unwrap_or_else(|panic| resume_unwind(panic))
 }
 
 /// Settings for a new thread.

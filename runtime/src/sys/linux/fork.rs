@@ -68,11 +68,6 @@ pub fn note_workers() {
     HAD_WORKERS.store(true, SeqCst);
 }
 
-/// For the child of a `fork`.
-pub fn forget_workers() {
-    WIPED.0.has_workers.store(false, SeqCst);
-}
-
 /// Whether green threads may be running in this process. Signal-safe.
 #[inline(always)]
 pub fn has_workers() -> bool {
@@ -81,7 +76,6 @@ pub fn has_workers() -> bool {
 
 /// Whether this process was forked from one that had workers. Its threads are all OS threads. Signal-safe.
 #[inline]
-#[expect(dead_code)]
 pub fn is_child() -> bool {
     HAD_WORKERS.load(SeqCst) && !has_workers()
 }

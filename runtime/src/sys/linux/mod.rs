@@ -2,6 +2,7 @@
 
 mod asleep;
 mod backoff;
+mod caller_stack;
 mod calls;
 pub mod chunk;
 pub mod elf;
@@ -19,6 +20,7 @@ pub mod tick;
 
 pub use asleep::Asleep;
 pub use backoff::Backoff;
+pub use caller_stack::caller_stack_size;
 pub use calls::*;
 pub use epoll::Epoll;
 pub use host::Host;

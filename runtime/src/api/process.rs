@@ -1,0 +1,48 @@
+//! What the runtime takes over in the process as a whole, and what it undoes in the child of a `fork`.
+
+use crate::sys::fork::{self, Process};
+use crate::sys::{Platform, glibc::Block};
+use crate::task::{Masked, local, overflow, preempt, registry};
+use std::{io, ptr, sync::Once};
+
+/// Readies the process for green threads, the first time that it is called. `None` if it must use OS threads.
+///
+/// Call it with no lock held. It needs the loader's lock, whose holder may be a constructor that wants to spawn.
+pub fn enter() -> io::Result<Option<&'static Platform>> {
+    static HOOKS: Once = Once::new();
+    if fork::is_child() {
+        return Ok(None);
+    }
+    let Some(platform) = Platform::detect()? else { return Ok(None) };
+    if !HOOKS.is_completed() {
+        crate::routing::enable();
+    }
+    HOOKS.call_once(|| {
+        preempt::install();
+        overflow::install();
+        platform.glibc.wrap_setxid(|| local().host().map(|host| Block(host.home)));
+        fork::note_workers();
+    });
+    Ok(Some(platform))
+}
+
+/// A child calls its fork handlers in the order of their registration. Ours must come before any of the program's,
+/// which may use threads and locks, so the loader has it registered before `main`.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = register_fork_handler;
+
+extern "C" fn register_fork_handler() {
+    Process::current();
+    // SAFETY: the handler only stores to the caller's own words and to the runtime's.
+    unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+}
+
+/// The child has one kernel thread and no timers. If that was running a green thread, this makes it an OS thread.
+extern "C" fn in_child() {
+    let masked = Masked::new();
+    // SAFETY: this is the child, and the runtime never forks under a spin lock.
+    unsafe { registry::reset_after_fork() };
+    masked.local().host.set(ptr::null());
+    masked.local().stack.set(ptr::null());
+}
