@@ -3,6 +3,7 @@
     (gdb) source tools/setpark-gdb.py
     (gdb) info green-threads
     (gdb) green-backtrace [-full] [ID..]
+    (gdb) green-gcore FILE
 
 It only reads, so the program can go on afterwards. It needs no debug information: the symbol `setpark_gdb_layout`
 points at JSON, written by runtime/src/debug/gdb.rs, that says where everything is.
@@ -10,18 +11,22 @@ points at JSON, written by runtime/src/debug/gdb.rs, that says where everything 
 
 import itertools
 import json
+import mmap
+import os
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import gdb
-from gdb.unwinder import Unwinder, register_unwinder
+from gdb.unwinder import register_unwinder
 
 LAYOUT_VERSION = 1
 # The most frames shown for a thread: the innermost, as in a dump.
 DEPTH = 128
+# ELF's number for a segment of memory.
+PT_LOAD = 1
 # gdb's names for the registers that a thread saves as it stops, in the order in which it saves them.
 SAVED_REGISTERS = {"i386:x86-64": ("rip", "rsp", "rbp"), "aarch64": ("pc", "sp", "x29")}
 
@@ -111,26 +116,54 @@ def read_threads() -> list[Thread]:
     return sorted(filter(None, threads), key=lambda thread: thread.id)
 
 
+def select_kernel_thread(thread: Thread) -> bool:
+    """Selects the kernel thread that runs `thread`, and says whether there is one."""
+    for host in gdb.selected_inferior().threads():
+        if host.ptid[1] == thread.kernel_thread:
+            host.switch()
+            return True
+    return False
+
+
+def stack_pointer_of(thread: Thread) -> int | None:
+    if thread.registers:
+        return thread.registers[1]
+    return int(gdb.newest_frame().read_register("sp")) if select_kernel_thread(thread) else None
+
+
+@contextmanager
+def keeping_selection() -> Iterator[None]:
+    """Afterwards, selects the thread and the frame that the user had selected."""
+    thread, level = gdb.selected_thread(), gdb.selected_frame().level()
+    try:
+        yield
+    finally:
+        thread.switch()
+        gdb.execute(f"select-frame level {level}")
+
+
 @dataclass
 class FrameId:
     sp: gdb.Value
     pc: gdb.Value
 
 
-class Detour(Unwinder):
+class Detour:
     """Makes gdb unwind a stopped thread, by claiming that it is the caller of the selected kernel thread's innermost
-    frame. Setting the registers would be simpler, but a core file's cannot be set."""
+    frame. Setting the registers would be simpler, but a core file's cannot be set.
+
+    It is also a frame filter, which hides that innermost frame."""
 
     def __init__(self) -> None:
-        super().__init__("setpark")
+        # gdb wants the first two of an unwinder, and all three of a frame filter.
+        self.name, self.enabled, self.priority = "setpark", True, 100
         self.registers: tuple[int, ...] | None = None
         self.innermost = (0, 0)
-        # These make it a frame filter too, which hides that frame.
-        self.priority = 100
         register_unwinder(None, self, replace=True)
         gdb.frame_filters[self.name] = self
 
-    def __call__(self, frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
+    def __call__(self, pending_frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
+        frame = pending_frame
         if not self.registers:
             return None
         pc, sp = frame.read_register("pc"), frame.read_register("sp")
@@ -190,24 +223,57 @@ class GreenBacktrace(gdb.Command):
         threads = {str(thread.id): thread for thread in read_threads()}
         if unknown := [word for word in ids if word not in threads]:
             raise gdb.GdbError(f"No thread has the id {unknown[0]}; see `info green-threads`.")
-        selected, level = gdb.selected_thread(), gdb.selected_frame().level()
-        try:
+        with keeping_selection():
             for thread in (threads[word] for word in ids or threads):
                 print(f"\n{thread}")
                 self.print_backtrace(thread, command)
-        finally:
-            selected.switch()
-            gdb.execute(f"select-frame level {level}")
 
     def print_backtrace(self, thread: Thread, command: str) -> None:
-        hosts = [host for host in gdb.selected_inferior().threads() if host.ptid[1] == thread.kernel_thread]
-        if hosts and not thread.registers:
-            hosts[0].switch()
-            gdb.execute(command)
-        elif thread.registers:
+        if thread.registers:
             with self.detour.leading_to(thread.registers):
                 gdb.execute(command)
+        elif select_kernel_thread(thread):
+            gdb.execute(command)
+
+
+def segments_of(core: BinaryIO) -> list[tuple[range, int]]:
+    """The addresses that each segment of a 64-bit ELF file holds, and its offset in the file."""
+    table, entry_size, count = struct.unpack("32xQ14xHH", core.read(58))
+    core.seek(table)
+    entries = [struct.unpack_from("I4xQQ8xQ", core.read(entry_size)) for _ in range(count)]
+    return [(range(start, start + size), offset) for kind, offset, start, size in entries if kind == PT_LOAD]
+
+
+class GreenGcore(gdb.Command):
+    """Write a core file as gcore does, but with the stacks of green threads.
+    Usage: green-gcore FILE
+
+    Many stacks share one mapping, and gcore gives up on a mapping at its first guard page."""
+
+    def __init__(self) -> None:
+        super().__init__("green-gcore", gdb.COMMAND_FILES, gdb.COMPLETE_FILENAME)
+
+    def invoke(self, argument: str, from_tty: bool) -> None:
+        self.dont_repeat()
+        if not argument:
+            raise gdb.GdbError("Give the name of the file to write.")
+        with keeping_selection():
+            stacks = [stack_pointer_of(thread) for thread in read_threads()]
+        path = os.path.expanduser(argument)
+        gdb.execute(f"gcore {path}", to_string=True)
+        with open(path, "r+b") as core:
+            segments = segments_of(core)
+            for stack in filter(None, stacks):
+                for addresses, offset in (segment for segment in segments if stack in segment[0]):
+                    first = stack - stack % mmap.PAGESIZE
+                    core.seek(offset + first - addresses.start)
+                    # The stack ends at the next one's guard page, which cannot be read.
+                    with suppress(gdb.MemoryError):
+                        for page in range(first, addresses.stop, mmap.PAGESIZE):
+                            core.write(read(page, mmap.PAGESIZE))
+        print(f"Saved {path}, with the stacks that gcore could not read.")
 
 
 InfoGreenThreads()
 GreenBacktrace()
+GreenGcore()

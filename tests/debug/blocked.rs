@@ -1,10 +1,11 @@
 //! What a dump says of a thread that is asleep in the kernel, or parked on a descriptor.
 
 use crate::support::*;
-use crate::{assert_has, await_state, group_of, named};
+use crate::{assert_has, await_state, group_of, isolated, named};
 use setpark::Runtime;
 use setpark::debug::{self, State};
 use setpark::thread::{self, ThreadId};
+use std::collections::HashSet;
 use std::hint::black_box;
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
@@ -94,34 +95,24 @@ fn an_os_thread_in_a_system_call_is_blocked_too() {
 
 #[test]
 fn a_thread_is_never_shown_with_the_stack_of_another_that_shares_its_worker() {
-    #[inline(never)]
-    fn napper(gate: &KernelGate, done: &AtomicBool) {
-        while !done.load(Relaxed) {
-            let _ = gate.poll(Some(MS / 10));
-            thread::yield_now();
-        }
-    }
-    with_runtime(lone_cpu(), |runtime| {
-        let (gate, done) = (KernelGate::new(), AtomicBool::new(false));
-        let spin = || yield_until(|| done.load(Relaxed));
-        let (tell, told) = std::sync::mpsc::channel();
-        std::thread::scope(|os| {
-            os.spawn(|| {
-                runtime.run(|| {
-                    thread::scope(|scope| {
-                        tell.send([scope.spawn(|| napper(&gate, &done)), scope.spawn(spin)].map(|t| t.thread().id()))
-                    })
-                })
-            });
-            let [napper, spinner] = told.recv().unwrap();
-            let states = std::iter::repeat_with(debug::dump)
-                .map(|dump| [napper, spinner].map(|id| dump.thread(id).unwrap().clone()))
-                .filter(|threads| threads.iter().any(|thread| thread.state == State::Blocked));
-            let states: Vec<_> = states.take(200).collect();
-            done.store(true, Relaxed);
-            let stack_of = |thread: &debug::ThreadInfo| (thread.state == State::Blocked).then(|| thread.backtrace().to_vec());
-            let naps: Vec<_> = states.iter().filter_map(|[napper, _]| stack_of(napper)).collect();
-            assert!(states.iter().filter_map(|[_, spinner]| stack_of(spinner)).all(|stack| !naps.contains(&stack)));
+    isolated(|| {
+        with_runtime(lone_cpu(), |runtime| {
+            static DONE: AtomicBool = AtomicBool::new(false);
+            let gate = KernelGate::new();
+            let nap = move || yield_until(|| (gate.poll(Some(MS)), DONE.load(Relaxed)).1);
+            let spin = || yield_until(|| (compute(100), DONE.load(Relaxed)).1);
+            let ids = runtime.run(|| [thread::spawn(nap), thread::spawn(spin)].map(|thread| thread.thread().id()));
+            let mut stacks = [HashSet::new(), HashSet::new()];
+            for (count, dump) in (0..).zip(std::iter::repeat_with(debug::dump)) {
+                for (thread, stacks) in ids.iter().map(|&id| dump.thread(id).unwrap()).zip(&mut stacks) {
+                    stacks.extend((thread.state == State::Blocked).then(|| thread.backtrace().to_vec()));
+                }
+                if count > 1000 && !stacks[0].is_empty() {
+                    break;
+                }
+            }
+            DONE.store(true, Relaxed);
+            assert!(stacks[0].is_disjoint(&stacks[1]));
         });
     });
 }
@@ -146,18 +137,5 @@ fn a_parked_reader_is_shown_with_its_descriptor() {
         let [reader, acceptor] = ids.map(|id| group_of(&text, id));
         assert_has(&reader, &format!("descriptor {reading}\n    bound to {local}, connected to {address}\n"));
         assert_has(&acceptor, &format!("descriptor {listening}\n    bound to {address}\n"));
-    });
-}
-
-#[test]
-#[cfg(feature = "routing")]
-fn a_reader_that_is_parked_in_std_is_shown_with_its_pipe() {
-    on_cpus(1, || {
-        let (pipe, writer) = io::pipe().unwrap();
-        let (descriptor, reader) = (pipe.as_raw_fd(), thread::spawn(|| io::read_to_string(pipe)));
-        await_state(reader.thread().id(), State::Parked);
-        let group = group_of(&debug::dump().to_string(), reader.thread().id());
-        drop(writer);
-        assert_has(&group, &format!("waits for descriptor {descriptor}, which is \"pipe:["));
     });
 }

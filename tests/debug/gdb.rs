@@ -41,10 +41,12 @@ fn debuggee() {
             }
         };
         // SAFETY: gdb takes the signal, and does not pass it on.
-        in_trap(|| _ = unsafe { libc::raise(libc::SIGTRAP) });
+        let trap = || _ = unsafe { libc::raise(libc::SIGTRAP) };
+        in_trap(trap);
         drop(held);
         println!("the program went on");
-        std::process::exit(0);
+        // gdb kills it here. An exit could race with a spare's start, which gdb takes for an error.
+        trap();
     });
 }
 
@@ -79,7 +81,7 @@ fn the_script_shows_each_thread_live_and_in_a_core_file() {
     let program = child_test(debuggee);
     let folder = tempfile::tempdir().unwrap();
     let core = folder.path().join("core");
-    let save = format!("generate-core-file {}", core.display());
+    let save = format!("green-gcore {}", core.display());
     let mut live = gdb(&["info green-threads", "run", "green-backtrace", "green-backtrace 99999", &save, "continue"]);
     live.envs(program.get_envs().map(|(name, value)| (name, value.unwrap()))).env("MALLOC_ARENA_MAX", "1");
     let live = success_of(live.arg("--args").arg(program.get_program()).args(program.get_args()));

@@ -28,7 +28,13 @@ const SEARCHED: usize = 64 << 10;
 enum Rule {
     /// The caller's stack pointer is `offset` from our stack or frame pointer. The saved words are relative to that.
     /// A frame that has a frame pointer keeps it at least `least_size` above its stack pointer.
-    Call { from_frame_pointer: bool, least_size: usize, offset: isize, return_address: isize, frame_pointer: Option<isize> },
+    Call {
+        from_frame_pointer: bool,
+        least_size: usize,
+        offset: isize,
+        return_address: isize,
+        frame_pointer: Option<isize>,
+    },
     /// The kernel has saved every register.
     Signal,
 }
