@@ -4,7 +4,8 @@
 //! finds it in the queue, so the notification cannot fall between the waiter's test and its sleep.
 
 use crate::mutex::MutexGuard;
-use setpark_runtime::internal::{Instant, Reason, Ticket, waiting_for};
+use setpark_runtime::internal::cancel::Cancelled;
+use setpark_runtime::internal::{Instant, Reason, Request, waiting_for};
 use setpark_runtime::park::WaitQueue;
 use std::sync::{LockResult, PoisonError};
 use std::{fmt, mem, ptr, time::Duration};
@@ -59,7 +60,7 @@ impl Condvar {
     /// If the caller holds a `SpinLock` or the interrupt mask, or if waiting for the mutex again would deadlock.
     #[track_caller]
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
-        let (guard, _) = self.sleep(guard, Instant::NEVER);
+        let (guard, _) = self.sleep(guard, Request::new(()));
         guard.mutex.poison.wrap(guard)
     }
 
@@ -82,7 +83,7 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         timeout: Duration,
     ) -> LockResult<(MutexGuard<'a, T>, WaitTimeoutResult)> {
-        let (guard, notified) = self.sleep(guard, Instant::after(timeout));
+        let (guard, notified) = self.sleep(guard, Request::new(()).until(Instant::after(timeout)));
         guard.mutex.poison.wrap((guard, WaitTimeoutResult(!notified)))
     }
 
@@ -94,7 +95,8 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
         milliseconds: u32,
     ) -> LockResult<(MutexGuard<'a, T>, bool)> {
-        let (guard, notified) = self.sleep(guard, Instant::after(Duration::from_millis(milliseconds.into())));
+        let deadline = Instant::after(Duration::from_millis(milliseconds.into()));
+        let (guard, notified) = self.sleep(guard, Request::new(()).until(deadline));
         guard.mutex.poison.wrap((guard, notified))
     }
 
@@ -115,7 +117,7 @@ impl Condvar {
                 return Ok((guard, WaitTimeoutResult(true)));
             }
             let notified;
-            (guard, notified) = self.sleep(guard, deadline);
+            (guard, notified) = self.sleep(guard, Request::new(()).until(deadline));
             if guard.mutex.is_poisoned() {
                 return Err(PoisonError::new((guard, WaitTimeoutResult(!notified))));
             }
@@ -123,24 +125,37 @@ impl Condvar {
         Ok((guard, WaitTimeoutResult(false)))
     }
 
+    /// As [`wait`](Self::wait), but also returns when the caller's [scope](setpark_runtime::cancel) is cancelled.
+    ///
+    /// It holds the mutex again either way. A thread that reports a cancellation has used up no notification.
+    #[track_caller]
+    pub fn wait_cancellable<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+    ) -> LockResult<(MutexGuard<'a, T>, Result<(), Cancelled>)> {
+        let (guard, notified) = self.sleep(guard, Request::new(()).cancellable(true));
+        guard.mutex.poison.wrap((guard, if notified { Ok(()) } else { Err(Cancelled) }))
+    }
+
     /// Holds the mutex again when it returns, and says whether the caller was notified.
     #[inline]
     #[track_caller]
-    fn sleep<'a, T>(&self, guard: MutexGuard<'a, T>, deadline: Instant) -> (MutexGuard<'a, T>, bool) {
+    fn sleep<'a, T>(&self, guard: MutexGuard<'a, T>, request: Request) -> (MutexGuard<'a, T>, bool) {
         let (mutex, entry) = (guard.mutex, guard.entry);
         let unlock = || {
-            // Not dropped, which could poison the mutex; and not kept, as taking it again panics at a deadlock.
+            // Dropping the guard could poison the mutex. Keeping it would unlock the mutex a second time, if taking it
+            // again panicked at a deadlock.
             mem::forget(guard);
             // SAFETY: the guard held the lock, and is gone.
             unsafe { mutex.raw.unlock() };
         };
         mutex.label.release();
         let waiting = waiting_for(Reason::Condvar, ptr::from_ref(self).addr());
-        let message = self.queue.lock().wait_as(Ticket::until(deadline), unlock);
+        let notified = self.queue.lock().wait_then(request, unlock).is_ok();
         drop(waiting);
         mutex.raw.lock(&mutex.label, || Instant::NEVER);
         // SAFETY: an untimed lock returns only with the lock.
-        (unsafe { MutexGuard::new(mutex, entry) }, message.is_some())
+        (unsafe { MutexGuard::new(mutex, entry) }, notified)
     }
 
     /// Wakes the first waiter, if there is one.

@@ -4,13 +4,14 @@
 //! way to the guard to make it so. A post that finds the flag clears it and wakes one waiter; that thread wakes the
 //! next if permits remain, and sets the flag again if not. Other posts stay on the fast path meanwhile.
 //!
-//! A woken thread competes for its permit, as in Solaris, unless it is starving: see `patience`.
+//! A woken thread competes for its permit, as in Solaris, unless it is starving: see `starvation`.
 
-use crate::patience::{HANDED_OVER, Patience, RETRY, is_starving};
+use crate::starvation::{Claim, Tries, grant, is_starving};
 use setpark_runtime::internal::atomic::AtomicUsize;
 use setpark_runtime::internal::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use setpark_runtime::internal::cancel::Cancelled;
 use setpark_runtime::internal::{Cause, Instant, Reason, waiting_for};
-use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
+use setpark_runtime::internal::{WaitQueue, WaitQueueGuard};
 use std::{fmt, ptr, time::Duration};
 
 const WAKE: usize = 1;
@@ -33,7 +34,7 @@ const PERMIT: usize = 2;
 /// ```
 pub struct Semaphore {
     word: AtomicUsize,
-    queue: WaitQueue,
+    queue: WaitQueue<(), (), Claim>,
 }
 
 impl Semaphore {
@@ -48,7 +49,7 @@ impl Semaphore {
         #[track_caller]
         pub fn new(permits: usize) -> Self {
             assert!(permits <= Self::MAX_PERMITS, "too many permits: a Semaphore holds at most Semaphore::MAX_PERMITS");
-            Self { word: AtomicUsize::new(permits * PERMIT), queue: WaitQueue::new(()) }
+            Self { word: AtomicUsize::new(permits * PERMIT), queue: WaitQueue::keyed(()) }
         }
     }
 
@@ -67,14 +68,29 @@ impl Semaphore {
     #[track_caller]
     pub fn wait(&self) {
         if !self.try_wait() {
-            self.wait_slow(Instant::NEVER);
+            self.wait_slow(Instant::NEVER, false);
         }
     }
 
     /// As [`wait`](Self::wait), for at most `timeout`. Returns true if it took a permit.
     #[track_caller]
     pub fn wait_timeout(&self, timeout: Duration) -> bool {
-        self.try_wait() || self.wait_slow(Instant::after(timeout))
+        self.try_wait() || self.wait_slow(Instant::after(timeout), false)
+    }
+
+    /// As [`wait`](Self::wait), but fails if it has to sleep and the caller's [scope](setpark_runtime::cancel) is
+    /// cancelled. It has then taken no permit.
+    #[inline]
+    #[track_caller]
+    pub fn wait_cancellable(&self) -> Result<(), Cancelled> {
+        if self.try_wait() || self.wait_slow(Instant::NEVER, true) { Ok(()) } else { Err(Cancelled) }
+    }
+
+    /// As [`wait_cancellable`](Self::wait_cancellable), and posts when the guard is dropped.
+    #[inline]
+    #[track_caller]
+    pub fn acquire_cancellable(&self) -> Result<SemaphoreGuard<'_>, Cancelled> {
+        self.wait_cancellable().map(|()| SemaphoreGuard(self))
     }
 
     /// As [`wait`](Self::wait), and posts when the guard is dropped.
@@ -87,24 +103,26 @@ impl Semaphore {
 
     #[cold]
     #[track_caller]
-    fn wait_slow(&self, deadline: Instant) -> bool {
+    fn wait_slow(&self, deadline: Instant, cancellable: bool) -> bool {
         let _waiting = waiting_for(Reason::Semaphore, ptr::from_ref(self).addr());
-        let mut patience = Patience::until(deadline);
+        let mut tries = Tries::default();
         loop {
-            let ticket = patience.ticket(0);
-            let mut queue = self.queue.lock();
+            let (now, mut queue) = (Instant::now(), self.queue.lock());
             if self.take_or_flag() {
                 // We may have been the woken thread that the others were counting on.
                 self.serve(&mut queue);
                 return true;
             }
-            if deadline.has_passed() {
+            if deadline <= now {
                 return false;
             }
-            // A waiter whose priority has risen must not sleep beside a permit until a lower, woken one gets a CPU.
-            match queue.wait_watched(ticket, || (), |queue| self.serve(queue)) {
-                Some(RETRY) => {}
-                message => return message.is_some(),
+            let request = tries.next(&mut queue, (), now).until(deadline).cancellable(cancellable);
+            // A waiter whose priority has risen serves the queue. Otherwise it would sleep beside a free permit until a
+            // lower thread, woken earlier, got a CPU.
+            match queue.wait_with(request, || (), |queue| self.serve(queue)) {
+                (Ok(()), Claim::Granted) => return true,
+                (Ok(()), _) => {}
+                (Err(_), _) => return false,
             }
         }
     }
@@ -117,21 +135,21 @@ impl Semaphore {
     }
 
     /// Restores the invariant: hands permits to starving waiters, and then wakes one waiter or sets the flag.
-    fn serve(&self, queue: &mut WaitQueueGuard<'_>) {
+    fn serve(&self, queue: &mut WaitQueueGuard<'_, (), (), Claim>) {
         // The poster usually goes on running, and would only take the permit back from a thread that ran next.
         queue.set_cause(Cause::Notified);
-        while let Some(starving) = { queue.iter().next().map(is_starving) } {
+        while let Some(starving) = queue.first(()).map(is_starving) {
             if !starving {
                 // ORDERING: Relaxed, as no permit changes hands.
                 if self.word.compare_exchange(0, WAKE, Relaxed, Relaxed).is_err_and(|word| word >= PERMIT) {
-                    queue.wake_front(RETRY);
+                    queue.wake_first(());
                 }
                 return;
             }
             if !self.take_or_flag() {
                 return;
             }
-            queue.wake_front(HANDED_OVER);
+            grant(queue, ());
         }
     }
 
@@ -158,15 +176,14 @@ impl Semaphore {
     fn post_slow(&self) {
         let mut queue = self.queue.lock();
         // A starving waiter gets the permit without its ever being in the word, where a newcomer could snatch it.
-        if queue.iter().next().is_some_and(is_starving) {
-            queue.wake_front(HANDED_OVER);
-            return;
+        if queue.first(()).is_some_and(is_starving) {
+            return grant(&mut queue, ());
         }
         // ORDERING: Release, as in `post`.
         let _ = self.word.fetch_update(Release, Relaxed, |word| Some((word & !WAKE).saturating_add(PERMIT) & !WAKE));
         // Woken even if a newcomer has taken the permit by now: only a waiter that has lost can become starving.
         queue.set_cause(Cause::Notified);
-        queue.wake_front(RETRY);
+        queue.wake_first(());
     }
 }
 

@@ -30,6 +30,30 @@ fn one_thread_of_a_cycle_panics_and_names_them_all() {
     }
 }
 
+/// The links join at the tail, so their walks leave shortcuts. Those that lead to the head go stale when it leaves.
+#[test]
+fn a_long_chain_is_reported_only_when_it_closes() {
+    const LINKS: usize = 300;
+    in_order(|| {
+        let locks: Vec<_> = (0..LINKS + 2).map(|_| Mutex::new(())).collect();
+        thread::scope(|scope| {
+            let (first, locks) = (locks[0].lock(), &locks);
+            let head = scope.spawn(|| {
+                let _own = locks[1].lock();
+                drop(locks[0].lock());
+                panic_of(|| locks[LINKS + 1].lock())
+            });
+            for [wanted, own] in locks[1..].array_windows() {
+                thread::yield_now();
+                scope.spawn(|| drop((own.lock(), wanted.lock())));
+            }
+            let_others_park();
+            drop(first);
+            assert_eq!(head.join().unwrap().matches(" waits at ").count(), LINKS + 1);
+        });
+    });
+}
+
 #[test]
 fn a_cycle_may_pass_through_a_writer() {
     in_order(|| {

@@ -1,7 +1,7 @@
 //! `RwLock`.
 
 use crate::support::*;
-use setpark::sync::{RwLock, RwLockWriteGuard, Semaphore, TryLockError};
+use setpark::sync::{Barrier, RwLock, RwLockWriteGuard, Semaphore, TryLockError};
 use setpark::thread::{self, Priority::Low, Priority::Normal};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -92,6 +92,42 @@ fn a_downgrade_admits_readers_and_no_writer() {
             assert_eq!(*reading, 1);
         });
         assert_eq!(lock.into_inner().unwrap(), 2);
+    });
+}
+
+#[test]
+fn waiting_readers_go_in_together_though_writers_came_between_them() {
+    const READERS: usize = 50;
+    in_order(|| {
+        let (lock, all_in) = (RwLock::new(0), Barrier::new(READERS + 1));
+        thread::scope(|scope| {
+            let writing = lock.write().unwrap();
+            for _ in 0..READERS {
+                scope.spawn(|| lock.read().map(|_reading| all_in.wait()).is_ok());
+                thread::yield_now();
+                scope.spawn(|| *lock.write().unwrap() += 1);
+                thread::yield_now();
+            }
+            let _reading = RwLockWriteGuard::downgrade(writing);
+            all_in.wait();
+        });
+        assert_eq!(lock.into_inner().unwrap(), READERS);
+    });
+}
+
+#[test]
+fn a_reader_cannot_cut_in_between_writers_while_others_wait() {
+    in_order(|| {
+        let lock = RwLock::new(());
+        thread::scope(|scope| {
+            let writing = lock.write().unwrap();
+            scope.spawn(|| drop(lock.write()));
+            let_others_park();
+            scope.spawn(|| drop(lock.read()));
+            let_others_park();
+            drop(writing);
+            assert!(lock.try_read().is_err() && lock.try_write().is_ok());
+        });
     });
 }
 

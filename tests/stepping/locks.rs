@@ -199,6 +199,22 @@ fn a_reader_that_leaves_lets_a_waiting_writer_in() {
 }
 
 #[test]
+fn a_writer_that_leaves_strands_neither_side() {
+    stepped(|| {
+        tick_everywhere([b"23".to_vec()], || {
+            let lock = RwLock::new(0);
+            thread::scope(|scope| {
+                let guard = lock.write().unwrap();
+                started(scope, || append(&mut lock.write().unwrap(), 3));
+                started(scope, || drop(lock.read()));
+                race(|| drop(guard), || (drop(lock.read()), append(&mut lock.write().unwrap(), 2)));
+            });
+            digits(*lock.try_read().unwrap())
+        });
+    });
+}
+
+#[test]
 fn a_rendezvous_passes_its_message_whoever_comes_first() {
     stepped(|| {
         tick_everywhere([Ok(7)], || {

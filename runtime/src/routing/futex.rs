@@ -5,8 +5,7 @@
 
 use crate::sys::Instant;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::wait::{Ticket, WaitQueue};
-use std::ptr;
+use crate::wait::{Address, AddressTable, Request};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum FutexResult {
@@ -16,40 +15,39 @@ pub enum FutexResult {
     TimedOut,
 }
 
-/// `N` is a power of two.
-pub struct Futexes<const N: usize>(pub [WaitQueue; N]);
+/// The waiters, in `N` buckets.
+pub struct Futexes<const N: usize>(AddressTable<N>);
 
 impl<const N: usize> Futexes<N> {
-    /// The number of the bucket for `address`.
-    pub fn index(&self, address: usize) -> usize {
-        // Fibonacci hashing: words on different stacks share their low bits.
-        (address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) % N
+    crate::const_unless_loom! {
+        pub fn new() -> Self {
+            Self(AddressTable::new())
+        }
     }
 
-    fn bucket(&self, address: usize) -> &WaitQueue {
-        &self.0[self.index(address)]
+    /// The number of the bucket for `address`.
+    pub fn index(&self, address: usize) -> usize {
+        Address(address).bucket(N)
     }
 
     /// Parks the caller if `word` holds `expected`.
     pub fn wait(&self, word: &AtomicU32, expected: u32, deadline: Instant) -> FutexResult {
-        let address = ptr::from_ref(word).addr();
-        let bucket = self.bucket(address).lock();
+        let address = Address::of(word);
+        let bucket = self.0.lock(address);
         // ORDERING: Relaxed. The guard orders this with any waker, and a futex promises no more.
         if word.load(Relaxed) != expected {
             return FutexResult::Changed;
         }
-        bucket
-            .wait_as(Ticket { tag: address, ..Ticket::until(deadline) }, || ())
-            .map_or(FutexResult::TimedOut, |_| FutexResult::Woken)
+        bucket.wait_as(Request::new(address).until(deadline)).map_or(FutexResult::TimedOut, |()| FutexResult::Woken)
     }
 
     /// Wakes up to `most` threads that wait on `address`, and says how many.
     pub fn wake(&self, address: usize, most: usize) -> usize {
-        self.bucket(address).lock().wake_where(most, 0, |waiter| waiter.tag() == address)
+        self.0.lock(Address(address)).wake_up_to(Address(address), most)
     }
 
     /// Wakes every waiter on every word. Each looks at its word again, as after any stray wake.
     pub fn wake_everyone(&self) {
-        self.0.iter().for_each(|bucket| _ = bucket.lock().wake_all());
+        self.0.wake_everyone();
     }
 }

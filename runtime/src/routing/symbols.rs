@@ -7,15 +7,14 @@ use crate::sys::glibc::symbol_after_ours;
 use crate::sys::{self, Instant, arch, fork};
 use crate::task::deferred::{Deferred, Wake};
 use crate::task::{Context, Masked, Reason, Task, Wait, announce_hold};
-use crate::wait::WaitQueue;
 use libc::{c_int, c_long, clockid_t, timespec};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 use std::{mem::transmute, time::Duration};
 
-/// With a million threads on as many words, a wake passes about 30 others. Only touched pages are resident.
-const BUCKETS: usize = 1 << 15;
-static FUTEXES: Futexes<BUCKETS> = Futexes([const { WaitQueue::new(()) }; BUCKETS]);
+/// Enough that busy words seldom share a lock. Only touched pages are resident.
+const BUCKETS: usize = 1 << 14;
+static FUTEXES: Futexes<BUCKETS> = Futexes::new();
 
 /// One wake in this many serves the kernel's waiters first. It is prime, so that words which take turns in a bucket
 /// each get a share.

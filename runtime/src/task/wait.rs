@@ -3,15 +3,16 @@
 //! Invariant: a wake after the wait is armed is never lost, and a thread reaches a run queue only once nothing is
 //! executing on its stack.
 //!
-//! | From    | Event   | To       | Made by                                                |
-//! |---------|---------|----------|--------------------------------------------------------|
-//! | Armed   | wake    | Woken    | the waker, which enqueues nothing                      |
-//! | Armed   | park    | Parked   | the scheduler, once it is off the green thread's stack |
-//! | Armed   | park    | Blocked  | an OS thread, which then sleeps in the kernel          |
-//! | Parked  | wake    | Woken    | the waker, which enqueues the thread                   |
-//! | Blocked | wake    | Woken    | the waker, which wakes the kernel's futex              |
-//! | any of the three | timeout | TimedOut | the timer, or the OS thread itself            |
-//! | any of the three | nudge   | Nudged   | whoever changed the thread's priority         |
+//! | From             | Event   | To        | Made by                                                |
+//! |------------------|---------|-----------|--------------------------------------------------------|
+//! | Armed            | wake    | Woken     | the waker, which enqueues nothing                      |
+//! | Armed            | park    | Parked    | the scheduler, once it is off the green thread's stack |
+//! | Armed            | park    | Blocked   | an OS thread, which then sleeps in the kernel          |
+//! | Parked           | wake    | Woken     | the waker, which enqueues the thread                   |
+//! | Blocked          | wake    | Woken     | the waker, which wakes the kernel's futex              |
+//! | any of the three | timeout | TimedOut  | the timer, or the OS thread itself                     |
+//! | any of the three | nudge   | Nudged    | whoever changed the thread's priority                  |
+//! | any of the three | cancel  | Cancelled | whoever cancelled its token, or the thread itself      |
 //!
 //! The state belongs to the wait and not to the thread, because waits nest: a `println!` between `setpark` and `park`
 //! may itself park. Preemption leaves a wait armed.
@@ -30,6 +31,7 @@ const BLOCKED: u32 = 2;
 const WOKEN: u32 = 3;
 const TIMED_OUT: u32 = 4;
 const NUDGED: u32 = 5;
+const CANCELLED: u32 = 6;
 /// The low bits are the state. The rest count the rounds of a wait that is reused.
 const STATE: u32 = 7;
 
@@ -42,6 +44,8 @@ pub enum Outcome {
     TimedOut,
     /// The thread's priority changed, so it is to take a new place in its wait queue.
     Nudged,
+    /// The thread's cancel scope was cancelled. Only `cancel::block` returns this.
+    Cancelled,
 }
 
 /// `T` is always `Task`. It is a parameter only because a task holds waits, and so is defined after them.
@@ -110,8 +114,15 @@ impl<T> Wait<T> {
             WOKEN => Some(Outcome::Woken),
             TIMED_OUT => Some(Outcome::TimedOut),
             NUDGED => Some(Outcome::Nudged),
+            CANCELLED => Some(Outcome::Cancelled),
             _ => None,
         }
+    }
+
+    /// Arms an ended wait again, unless it has been woken: a wake is kept. Only the waiter calls it.
+    pub fn rearm_unless_woken(&self) {
+        // ORDERING: Relaxed, as the caller reads `outcome` afterwards.
+        let _ = self.word.fetch_update(Relaxed, Relaxed, |word| (word != WOKEN).then_some(ARMED));
     }
 
     /// Ends the wait as neither woken nor timed out. `None` if it had ended.
@@ -123,7 +134,7 @@ impl<T> Wait<T> {
         unsafe { Self::end(self, None, NUDGED) }
     }
 
-    /// Wakes a wait that has no rounds. This overrides a timeout or nudge that the waiter has yet to act on.
+    /// Wakes a wait that has no rounds. This overrides any other outcome that the waiter has yet to act on.
     ///
     /// # Safety
     /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.
@@ -152,11 +163,26 @@ impl<T> Wait<T> {
         unsafe { Self::end(this, None, TIMED_OUT) }
     }
 
+    /// Ends the wait as cancelled. `None` if it had ended.
+    ///
+    /// # Safety
+    /// As for `wake`.
+    pub unsafe fn cancel(this: *const Self) -> Option<Wakeup<T>> {
+        // SAFETY: as the caller promised.
+        unsafe { Self::end(this, None, CANCELLED) }
+    }
+
+    /// As `cancel`, for the waiter itself, which is awake and so needs no wake-up.
+    pub fn cancel_own(&self) {
+        // SAFETY: we borrow the wait.
+        let _ = unsafe { Self::cancel(self) };
+    }
+
     /// # Safety
     /// As for `wake`.
     unsafe fn end(this: *const Self, round: Option<Round>, state: u32) -> Option<Wakeup<T>> {
         let live = |word: u32| word & STATE < WOKEN && round.is_none_or(|round| word & !STATE == round.0);
-        // ORDERING: as in `wake`. A failure acquires for a waiter that cancels, and finds that it was woken.
+        // ORDERING: as in `wake`. A failure acquires for a waiter that gives up, and finds that it was woken.
         // SAFETY: as the caller promised.
         unsafe {
             let before = (*this).word.fetch_update(AcqRel, Acquire, |word| live(word).then_some(word & !STATE | state));

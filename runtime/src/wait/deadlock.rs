@@ -1,12 +1,18 @@
-//! Finding the deadlock that a wait would cause, by following owner, awaited lock, next owner.
+//! Finding the deadlock that a wait would cause. A thread waits for a lock, whose owner waits for another, and so on:
+//! that is a *chain*. Before it sleeps, a thread walks along its chain to see whether that comes back to it.
 //!
 //! Invariant: a cycle is reported only if it is there, and to one of its threads only.
 //!
-//! The walk goes hand over hand. While it holds a thread's `inheritance` guard, that thread cannot leave its wait, so it
+//! The walk goes hand over hand. While it holds a thread's `inheritance` lock, that thread cannot leave its wait, so it
 //! cannot release anything, so every thread behind it on the walk is stuck too. If the walk comes back to the walker,
 //! all are stuck for good.
 //!
-//! Rejected: reading the links one by one with no guard held. An owner can release one lock and then wait for another
+//! A walk leaves *shortcuts*: each thread that it passes is pointed two steps ahead, as in union-find's path splitting.
+//! So walks take about log n steps on average, however long the chain. A shortcut holds for as long as the thread that
+//! it leads to is still in the same wait, because until then nobody behind that thread can move. It passes only over
+//! threads that have finished their own walk, so the thread that closes a cycle is never skipped.
+//!
+//! Rejected: reading the links one by one with no lock held. An owner can release one lock and then wait for another
 //! between two reads, which shows a cycle that never was.
 
 use crate::sched::find;
@@ -15,69 +21,120 @@ use crate::task::{Inheritance, LockWait, LockWord, Masked, Owner, Rank, SpinLock
 use std::fmt::Write;
 
 crate::model_static! {
-    /// Held by the one walker, who alone takes two `inheritance` locks at once. Only nested locks lead here.
-    static WALKING: SpinLock<()> = SpinLock::new(Rank::DeadlockWalk, ());
+    /// Held by the one walker, who alone takes two `inheritance` locks at once. Only nested locks lead here. The value is
+    /// the last number that was given to a wait.
+    static WALKING: SpinLock<u64> = SpinLock::new(Rank::DeadlockWalk, 0);
 }
 
-/// Takes back the want that `me` has just declared for `lock`, if it closes a cycle, and says so.
-pub fn withdraw_if_closed(masked: &Masked, me: &Task, lock: &LockWord) -> bool {
-    // ORDERING: SeqCst, between our want and our loads of the owners: the last thread to join a cycle sees all of it.
+/// Withdraws the wait that `me` has just declared for `lock`, if it closes a cycle, and says so.
+pub fn withdraw_if_closed(masked: &Masked, me: &'static Task, lock: &LockWord) -> bool {
+    // ORDERING: SeqCst keeps our declaration before our loads of the owners. So the last thread to join a cycle sees all
+    // of it.
     fence(SeqCst);
     let owner_waits = |owner: &Task| owner.inheritance.with(masked, |inheritance| inheritance.waits_for.is_some());
-    lock.owner().and_then(find).is_some_and(owner_waits)
-        && WALKING.with(masked, |()| {
-            let closed = walk(masked, me, lock).is_some();
-            if closed {
-                // Before the next walker starts, or two threads of one cycle would both give way.
-                me.inheritance.with(masked, |inheritance| inheritance.waits_for = None);
-            }
-            closed
-        })
+    let mut walking = lock.owner().and_then(find).is_some_and(owner_waits).then(|| WALKING.lock(masked));
+    let closed = walking.as_deref_mut().and_then(|last_number| walk(masked, me, last_number)).is_some();
+    // This comes before the next walker starts, or two threads of one cycle would both give way.
+    me.inheritance.with(masked, |inheritance| match &mut inheritance.waits_for {
+        Some(wait) if !closed => wait.notes.checked = true,
+        wait => *wait = None,
+    });
+    closed
 }
 
-/// `Some` if the chain from `lock` comes back to `me`.
-fn walk(masked: &Masked, me: &Task, mut lock: &LockWord) -> Option<()> {
-    let (mut _pinned, mut last, mut milestone): (Option<SpinLockGuard<'_, Inheritance>>, _, _) = (None, None, None);
+/// `Some` if the chain from `me` comes back to `me`.
+fn walk(masked: &Masked, me: &'static Task, last_number: &mut u64) -> Option<()> {
+    let (mut here, mut behind, mut milestone) = (Stuck::if_waiting(masked, me)?, None::<&Task>, me);
     for step in 1u64.. {
-        let owner = lock.owner()?;
-        if owner == me.owner() {
+        let mut next = here.take_shortcut(masked).or_else(|| here.go_to_owner(masked))?;
+        if next.is(me) {
             break;
         }
-        // The last thread has just got its lock; or the chain runs into a cycle of others, which one of them will find.
-        if [last, milestone].contains(&Some(owner)) {
+        // The chain runs into a cycle of other threads, which one of them will find. This is Brent's test.
+        if next.is(milestone) {
             return None;
         }
-        let task = find(owner)?;
-        let inheritance = task.inheritance.lock(masked);
-        // It may have let go, and even ended, before we had its guard.
-        let want =
-            inheritance.waits_for.filter(|want| !want.timed && task.owner() == owner && lock.owner() == Some(owner))?;
-        // SAFETY: a lock outlives each want of it, and this want stays until we release the guard, a step from now.
-        lock = unsafe { &*want.lock };
-        (_pinned, last) = (Some(inheritance), Some(owner));
         if step.is_power_of_two() {
-            milestone = last;
+            milestone = next.task;
         }
+        let (passed, may_be_skipped) = (here.task, here.wait.notes.checked);
+        drop(here);
+        if let Some(behind) = behind.filter(|&behind| may_be_skipped && !next.is(behind)) {
+            let shortcut = Some((next.task.owner(), next.number(last_number)));
+            behind
+                .inheritance
+                .with(masked, |behind| behind.waits_for.iter_mut().for_each(|wait| wait.notes.shortcut = shortcut));
+        }
+        (here, behind) = (next, Some(passed));
     }
     Some(())
 }
 
-/// Names each thread of a cycle, the lock that it wants, and where.
+/// A thread in a wait that has no deadline. It cannot leave that wait while this holds its `inheritance` lock.
+struct Stuck<'a> {
+    task: &'static Task,
+    wait: LockWait,
+    inheritance: SpinLockGuard<'a, Inheritance>,
+}
+
+impl<'a> Stuck<'a> {
+    fn if_waiting(masked: &'a Masked, task: &'static Task) -> Option<Self> {
+        let inheritance = task.inheritance.lock(masked);
+        Some(Self { task, wait: inheritance.waits_for.filter(|wait| !wait.timed)?, inheritance })
+    }
+
+    fn is(&self, task: &Task) -> bool {
+        std::ptr::eq(self.task, task)
+    }
+
+    /// The thread that `owner` names, if that is another one and it waits too.
+    fn go_to(&self, masked: &'a Masked, owner: Owner) -> Option<Self> {
+        // A thread that has just got its lock owns what it still says that it waits for.
+        let task = find(owner).filter(|task| !self.is(task))?;
+        // The owner may have ended, and left its task to another thread, before we had its lock.
+        Self::if_waiting(masked, task).filter(|_| task.owner() == owner)
+    }
+
+    fn go_to_owner(&self, masked: &'a Masked) -> Option<Self> {
+        // SAFETY: a lock outlives each wait for it, and this wait stays for as long as `self` does.
+        let lock = unsafe { &*self.wait.lock };
+        let owner = lock.owner()?;
+        // The owner may have let go before we had its lock.
+        self.go_to(masked, owner).filter(|_| lock.owner() == Some(owner))
+    }
+
+    fn take_shortcut(&self, masked: &'a Masked) -> Option<Self> {
+        let (owner, number) = self.wait.notes.shortcut?;
+        self.go_to(masked, owner).filter(|there| there.wait.notes.number == number)
+    }
+
+    /// The number of this wait, which it is given now if it has none.
+    fn number(&mut self, last_number: &mut u64) -> u64 {
+        if self.wait.notes.number == 0 {
+            *last_number += 1;
+            self.wait.notes.number = *last_number;
+            self.inheritance.waits_for = Some(self.wait);
+        }
+        self.wait.notes.number
+    }
+}
+
+/// Names each thread of a cycle, the lock that it waits for, and where.
 ///
 /// # Safety
-/// `me`'s `first` want closed a cycle, and it still holds all its locks: so every other thread of it is still stuck.
+/// The wait `first` of `me` closed a cycle, and `me` still holds all its locks, so the other threads are still stuck.
 #[cold]
 pub unsafe fn report(me: &'static Task, first: LockWait) -> String {
     let mut text = String::from("deadlock: this wait would close a cycle of locks\n");
     let mut link = Some((me, first));
     while let Some((thread, LockWait { lock, kind, made_at, place, .. })) = link {
-        // SAFETY: each thread is alive and keeps the lock that it wants alive, as the caller promised.
+        // SAFETY: each thread is alive and keeps the lock that it waits for alive, as the caller promised.
         let Some(holder) = unsafe { &*lock }.owner().and_then(find) else { break };
         // SAFETY: as above.
         let (who, whose, kind) = unsafe { (thread.label(), holder.label(), kind.word()) };
         let _ =
             writeln!(text, "  {who} waits at {place} for the {kind} at {lock:p}, made at {made_at}, held by {whose}");
-        link = holder.wanted(&Masked::new()).map(|(want, _)| (holder, want));
+        link = holder.wanted(&Masked::new()).map(|(wait, _)| (holder, wait));
     }
     text + "take these locks in the same order in every thread, or use try_lock"
 }
@@ -85,8 +142,8 @@ pub unsafe fn report(me: &'static Task, first: LockWait) -> String {
 impl Task {
     /// The lock that the thread is waiting for, and its sole holder.
     pub fn wanted(&self, masked: &Masked) -> Option<(LockWait, Option<Owner>)> {
-        // SAFETY: a lock outlives each want of it, and the guard keeps this want in place.
-        let owner = |want: LockWait| unsafe { &*want.lock }.owner();
-        self.inheritance.with(masked, |inheritance| inheritance.waits_for.map(|want| (want, owner(want))))
+        // SAFETY: a lock outlives each wait for it, and the spin lock keeps this wait in place.
+        let owner = |wait: LockWait| unsafe { &*wait.lock }.owner();
+        self.inheritance.with(masked, |inheritance| inheritance.waits_for.map(|wait| (wait, owner(wait))))
     }
 }

@@ -1,5 +1,6 @@
 //! One thread sleeps, and another wakes it. Every lock, channel and socket waits through this layer.
 
+pub mod cancel;
 mod deadlock;
 pub mod descriptor;
 pub mod park;
@@ -7,5 +8,5 @@ pub mod probes;
 mod queue;
 mod turnstile;
 
-pub use queue::{Ticket, WaitQueue, Waiter};
+pub use queue::{Address, AddressTable, Arrival, GaveUp, Request, WaitQueue, WaitQueueGuard, Waiter};
 pub use turnstile::{Turnstile, TurnstileGuard};

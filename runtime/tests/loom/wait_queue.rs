@@ -2,9 +2,9 @@
 
 use crate::{A_WHILE, as_both_kinds};
 use loom::thread;
+use setpark_runtime::internal::Request;
 use setpark_runtime::internal::atomic::{AtomicBool, Ordering::Relaxed};
 use setpark_runtime::internal::model::{Identity, check, spawn_green};
-use setpark_runtime::internal::{Instant, Ticket};
 use setpark_runtime::park::WaitQueue;
 use std::rc::Rc;
 
@@ -100,7 +100,7 @@ fn a_waiter_whose_priority_rises_takes_its_new_place() {
         let waiter = raised.spawn(pass(&gate));
         raised.set_base_level(0);
         // If it never does, loom gives up on this loop.
-        while gate.lock().iter().next().is_none_or(|first| first.level() != 0) {
+        while gate.lock().first(()).is_none_or(|first| first.level() != 0) {
             thread::yield_now();
         }
         open(&gate);
@@ -120,9 +120,9 @@ fn the_reason_for_a_nudge_that_finds_a_wait_ended_is_seen_in_the_next() {
                 me.set_base_level(0);
             }
         });
-        let ticket = Ticket::until(Instant::NEVER);
-        queue.lock().wait_watched(ticket, || (), |queue| _ = queue.wake_one());
-        queue.lock().wait_watched(ticket, || (), |queue| _ = changed.load(Relaxed) && queue.wake_one());
+        let request = Request::new(());
+        _ = queue.lock().wait_with(request, || (), |queue| _ = queue.wake_one());
+        _ = queue.lock().wait_with(request, || (), |queue| _ = changed.load(Relaxed) && queue.wake_one());
         raiser.join().unwrap();
     });
 }

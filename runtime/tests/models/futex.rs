@@ -4,7 +4,6 @@ use crate::sched::modelled::{check, spawn_green};
 use crate::sys::Instant;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::Relaxed;
-use crate::wait::WaitQueue;
 use loom::thread::JoinHandle;
 use shipped::{FutexResult, Futexes};
 use std::{ptr, rc::Rc};
@@ -22,7 +21,7 @@ struct Words {
 
 impl Words {
     fn new() -> Rc<Self> {
-        Rc::new(Self { futexes: Futexes([WaitQueue::new(())]), words: Default::default() })
+        Rc::new(Self { futexes: Futexes::new(), words: Default::default() })
     }
 
     fn waiter(self: &Rc<Self>, word: usize, deadline: Instant) -> JoinHandle<FutexResult> {

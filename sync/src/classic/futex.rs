@@ -12,7 +12,7 @@
 
 use super::atomic::AtomicU32;
 use super::atomic::Ordering::{Acquire, Relaxed, Release};
-use super::table::FUTEXES;
+use super::table::Table;
 use lock_api::{GuardSend, RawMutex};
 
 const FREE: u32 = 0;
@@ -73,7 +73,7 @@ unsafe impl RawMutex for Futex {
 /// seen, or needs the guard that we hold until we are queued.
 #[cold]
 fn futex_wait(word: &AtomicU32, expected: u32) {
-    let sleepers = FUTEXES.lock(word);
+    let sleepers = Table::Futexes.lock(word);
     // ORDERING: Relaxed, as the guard orders this with `futex_wake`.
     if word.load(Relaxed) == expected {
         sleepers.join();
@@ -82,5 +82,5 @@ fn futex_wait(word: &AtomicU32, expected: u32) {
 
 #[cold]
 fn futex_wake(word: &AtomicU32) {
-    FUTEXES.lock(word).wake(1);
+    Table::Futexes.lock(word).wake(1);
 }

@@ -6,7 +6,7 @@
 //! Still wrong: `wakeup` wakes every sleeper, though often only one can go on. Unrelated code may pick the same
 //! channel. A `Condvar` is a channel with a queue of its own, and can wake just one.
 
-use super::table::CHANNELS;
+use super::table::Table;
 use crate::SpinLockGuard;
 
 /// Releases the lock, sleeps until a [`wakeup`] on `channel`, and takes the lock again.
@@ -36,7 +36,7 @@ use crate::SpinLockGuard;
 #[track_caller]
 pub fn sleep<'a, C: ?Sized, T: ?Sized>(channel: &C, guard: SpinLockGuard<'a, T>) -> SpinLockGuard<'a, T> {
     let lock = guard.lock;
-    let sleepers = CHANNELS.lock(channel);
+    let sleepers = Table::Channels.lock(channel);
     drop(guard);
     sleepers.join();
     lock.lock()
@@ -47,5 +47,5 @@ pub fn sleep<'a, C: ?Sized, T: ?Sized>(channel: &C, guard: SpinLockGuard<'a, T>)
 /// Change the condition under the sleepers' lock first. This never parks, so it may be called with that lock still
 /// held, and from an alarm's handler.
 pub fn wakeup<C: ?Sized>(channel: &C) {
-    CHANNELS.lock(channel).wake(usize::MAX);
+    Table::Channels.lock(channel).wake(usize::MAX);
 }

@@ -7,10 +7,10 @@
 
 use super::CompareAndSwap;
 use lock_api::{GuardSend, RawMutex};
-use setpark_runtime::internal::{spin_loop, yield_now};
+use setpark_runtime::internal::{MODELLED, spin_loop, yield_now};
 
 /// Tries before each yield. Together they should last about as long as the switch that they may save.
-const SPINS: u32 = if cfg!(loom) { 1 } else { 8 };
+const SPINS: u32 = if MODELLED { 1 } else { 8 };
 
 /// Spins briefly, then lets other threads run before it tries again.
 ///

@@ -1,13 +1,13 @@
-//! A channel's messages. Nothing here allocates or frees under the guard: blocks come and go through the caller.
+//! A channel's messages. Nothing here allocates or frees under the guard: segments come and go through the caller.
 //!
-//! Invariant: only a sole block can be empty.
+//! Invariant: only a sole segment can be empty.
 
 use std::collections::{LinkedList, VecDeque};
 use std::mem;
 
-/// The bytes of messages in an unbounded channel's first block, and in its largest.
-const FIRST_BLOCK: usize = 128;
-const LARGEST_BLOCK: usize = 16 << 10;
+/// The bytes of messages in an unbounded channel's first segment, and in its largest.
+const FIRST_SEGMENT: usize = 128;
+const LARGEST_SEGMENT: usize = 16 << 10;
 
 /// Rings of messages, the oldest first. A bounded channel has one ring for good.
 pub struct Buffer<T> {
@@ -17,13 +17,13 @@ pub struct Buffer<T> {
 }
 
 /// A ring on its way into a buffer, or out of one.
-pub struct Block<T>(LinkedList<VecDeque<T>>);
+pub struct Segment<T>(LinkedList<VecDeque<T>>);
 
-impl<T> Block<T> {
-    /// An empty block to follow one that holds `previous` messages.
+impl<T> Segment<T> {
+    /// An empty segment to follow one that holds `previous` messages.
     pub fn after(previous: usize) -> Self {
         let messages = |bytes: usize| (bytes / size_of::<T>().max(1)).max(1);
-        Self([VecDeque::with_capacity((2 * previous).clamp(messages(FIRST_BLOCK), messages(LARGEST_BLOCK)))].into())
+        Self([VecDeque::with_capacity((2 * previous).clamp(messages(FIRST_SEGMENT), messages(LARGEST_SEGMENT)))].into())
     }
 }
 
@@ -56,28 +56,28 @@ impl<T> Buffer<T> {
         Ok(())
     }
 
-    /// Puts `message` in `block`, and adds that. Returns what the caller is to free.
-    pub fn push_in(&mut self, mut block: Block<T>, message: T) -> Option<Block<T>> {
+    /// Puts `message` in `segment`, and adds that. Returns what the caller is to free.
+    pub fn push_in(&mut self, mut segment: Segment<T>, message: T) -> Option<Segment<T>> {
         // Another sender may have made room since the caller looked.
-        let Err((message, _)) = self.push(message) else { return Some(block) };
-        block.0.iter_mut().zip([message]).for_each(|(ring, message)| ring.push_back(message));
-        self.later.append(&mut block.0);
+        let Err((message, _)) = self.push(message) else { return Some(segment) };
+        segment.0.iter_mut().zip([message]).for_each(|(ring, message)| ring.push_back(message));
+        self.later.append(&mut segment.0);
         self.replace_oldest()
     }
 
-    /// The oldest message, and perhaps a block for the caller to free.
+    /// The oldest message, and perhaps a segment for the caller to free.
     #[inline]
-    pub fn pop(&mut self) -> Option<(T, Option<Block<T>>)> {
+    pub fn pop(&mut self) -> Option<(T, Option<Segment<T>>)> {
         Some((self.oldest.pop_front()?, self.replace_oldest()))
     }
 
     #[inline]
-    fn replace_oldest(&mut self) -> Option<Block<T>> {
+    fn replace_oldest(&mut self) -> Option<Segment<T>> {
         if !self.oldest.is_empty() {
             return None;
         }
         mem::swap(&mut self.oldest, self.later.front_mut()?);
         let rest = self.later.split_off(1);
-        Some(Block(mem::replace(&mut self.later, rest)))
+        Some(Segment(mem::replace(&mut self.later, rest)))
     }
 }

@@ -3,57 +3,55 @@
 //! Invariant: the queue holds the receiver only while there is no message, and senders only while there is no room. So
 //! it never holds both.
 //!
-//! Each waiter's tag is the address of a *parcel* on its stack. Its waker fills or empties that, so a woken thread has
-//! nothing left to do and nothing to lose a race for. No message is dropped under the guard.
+//! Each waiter's parcel has room for one message. Its waker fills or empties that, so a woken thread has nothing left to
+//! do and no race to lose. No message is dropped under the guard.
 //!
 //! Rejected: std's channel over routed futex waits. It spins and yields before it parks, which delays the very
 //! thread that it waits for.
 
-use super::buffer::{Block, Buffer};
-use setpark_runtime::internal::{Instant, Ticket, UnsafeCell};
-use setpark_runtime::internal::{Reason, waiting_for};
-use setpark_runtime::park::{WaitQueue, WaitQueueGuard};
+use super::buffer::{Buffer, Segment};
+use setpark_runtime::internal::{GaveUp, Instant, Reason, Request, waiting_for};
+use setpark_runtime::internal::{WaitQueue, WaitQueueGuard};
+use std::mem;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::mpsc::{RecvTimeoutError, TrySendError};
-use std::{mem, ptr};
 
-/// The bit of a tag that marks the receiver.
-const RECEIVER: usize = 1;
+/// A waiter's key.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Role {
+    Receiver,
+    Sender,
+}
 
-/// Aligned, to leave that bit free. While its thread is queued, it belongs to whoever holds the guard.
-#[repr(align(2))]
-struct Parcel<T>(UnsafeCell<Option<T>>);
+/// How long a call waits for a message, or for room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Limit {
+    NoWait,
+    Until(Instant),
+    UntilCancelled,
+}
 
-impl<T> Parcel<T> {
-    /// Parks the caller with `contents`. Returns what is in the parcel afterwards, and whether it was woken.
+impl Limit {
+    pub const NONE: Self = Self::Until(Instant::NEVER);
+
+    /// Parks the caller, which is a sender if it has a `message`. Returns what is in its parcel afterwards.
     #[inline]
     #[track_caller]
-    fn wait(queue: Guard<'_, T>, contents: Option<T>, role: usize, deadline: Instant) -> (Option<T>, bool) {
-        let reason = if contents.is_some() { Reason::Send } else { Reason::Receive };
+    fn wait<T>(self, queue: Guard<'_, T>, message: Option<T>) -> (Result<(), GaveUp>, Option<T>) {
+        let deadline = match self {
+            Self::Until(deadline) if !deadline.has_passed() => deadline,
+            Self::UntilCancelled => Instant::NEVER,
+            _ => return (Err(GaveUp::TimedOut), message),
+        };
+        let (role, reason) =
+            if message.is_some() { (Role::Sender, Reason::Send) } else { (Role::Receiver, Reason::Receive) };
         let _waiting = waiting_for(reason, queue.address());
-        let parcel = Self(UnsafeCell::new(contents));
-        let ticket = Ticket { tag: ptr::from_ref(&parcel).expose_provenance() | role, ..Ticket::until(deadline) };
-        let woken = queue.wait_as(ticket, || ()).is_some();
-        (parcel.0.into_inner(), woken)
-    }
-
-    /// The parcel of the first waiter, if it has this `role`.
-    #[inline]
-    fn first<'a>(queue: &'a Guard<'_, T>, role: usize) -> Option<&'a Self> {
-        let tag = queue.iter().next()?.tag();
-        // SAFETY: only `wait` queues a thread here, and its parcel stays until it has left the queue, which the borrow
-        // of the guard prevents.
-        (tag & RECEIVER == role).then(|| unsafe { &*ptr::with_exposed_provenance(tag & !RECEIVER) })
-    }
-
-    #[inline]
-    fn replace(&self, contents: Option<T>) -> Option<T> {
-        // SAFETY: `first` lends a parcel only to the holder of the guard, whose waiter does not touch it meanwhile.
-        self.0.with_mut(|slot| unsafe { slot.replace(contents) })
+        let request = Request::carrying(role, message).until(deadline).cancellable(self == Self::UntilCancelled);
+        queue.wait_with(request, || (), |_| ())
     }
 }
 
-type Guard<'a, T> = WaitQueueGuard<'a, State<T>>;
+type Guard<'a, T> = WaitQueueGuard<'a, State<T>, Role, Option<T>>;
 
 struct State<T> {
     buffer: Buffer<T>,
@@ -62,7 +60,7 @@ struct State<T> {
 }
 
 pub struct Channel<T> {
-    queue: WaitQueue<State<T>>,
+    queue: WaitQueue<State<T>, Role, Option<T>>,
     bound: Option<usize>,
 }
 
@@ -74,35 +72,35 @@ impl<T> Channel<T> {
     #[track_caller]
     pub fn new(bound: Option<usize>) -> Self {
         let state = State { buffer: Buffer::with_capacity(bound.unwrap_or(0)), senders: 1, has_receiver: true };
-        Self { queue: WaitQueue::new(state), bound }
+        Self { queue: WaitQueue::keyed(state), bound }
     }
 
-    /// Sends `message`. If the channel is full, it waits only if `patient`.
+    /// Sends `message`. It reports a full channel if there is still no room at the `limit`.
     #[inline]
     #[track_caller]
-    pub fn send(&self, message: T, patient: bool) -> Result<(), TrySendError<T>> {
-        self.send_with(message, patient, None)
+    pub fn send(&self, message: T, limit: Limit) -> Result<(), TrySendError<T>> {
+        self.send_with(message, limit, None)
     }
 
-    /// As `send`, with a block to grow by, which is freed after the guard if it is not needed.
+    /// As `send`, with a segment to grow by, which is freed after the guard if it is not needed.
     #[inline(always)]
     #[track_caller]
-    fn send_with(&self, message: T, patient: bool, mut block: Option<Block<T>>) -> Result<(), TrySendError<T>> {
+    fn send_with(&self, message: T, limit: Limit, mut segment: Option<Segment<T>>) -> Result<(), TrySendError<T>> {
         let mut queue = self.queue.lock();
         if !queue.has_receiver {
             return Err(TrySendError::Disconnected(message));
         }
-        if let Some(parcel) = Parcel::first(&queue, RECEIVER) {
-            mem::forget(parcel.replace(Some(message)));
-            queue.wake_one();
+        if let Some(receiver) = queue.first(Role::Receiver) {
+            // The parcel was empty. Forgetting that `None` spares the compiler the code to drop a message.
+            mem::forget(receiver.parcel.replace(Some(message)));
+            queue.wake_first(Role::Receiver);
         } else if self.bound == Some(queue.buffer.len_of_ring()) {
-            if !patient {
-                return Err(TrySendError::Full(message));
-            }
-            // It is still there only if the receiver has gone.
-            let (unsent, _) = Parcel::wait(queue, Some(message), 0, Instant::NEVER);
-            return unsent.map_or(Ok(()), |message| Err(TrySendError::Disconnected(message)));
-        } else if let Some(new) = block.take() {
+            return match limit.wait(queue, Some(message)) {
+                (_, None) => Ok(()),
+                (Ok(()), Some(unsent)) => Err(TrySendError::Disconnected(unsent)),
+                (Err(_), Some(unsent)) => Err(TrySendError::Full(unsent)),
+            };
+        } else if let Some(new) = segment.take() {
             let _spent = queue.buffer.push_in(new, message);
             drop(queue);
         } else if let Err((message, previous)) = queue.buffer.push(message) {
@@ -114,17 +112,17 @@ impl<T> Channel<T> {
 
     #[cold]
     fn grow_slow(&self, message: T, previous: usize) -> Result<(), TrySendError<T>> {
-        self.send_with(message, false, Some(Block::after(previous)))
+        self.send_with(message, Limit::NoWait, Some(Segment::after(previous)))
     }
 
-    /// Takes a message. If there is none, it waits until `deadline`, or not at all if that is `None`.
+    /// Takes a message. It reports a timeout if there is still none at the `limit`.
     #[inline]
     #[track_caller]
-    pub fn receive(&self, deadline: Option<Instant>) -> Result<T, RecvTimeoutError> {
+    pub fn receive(&self, limit: Limit) -> Result<T, RecvTimeoutError> {
         let mut queue = self.queue.lock();
-        let offered = Parcel::first(&queue, 0).and_then(|parcel| parcel.replace(None));
+        let offered = queue.first(Role::Sender).and_then(|sender| sender.parcel.take());
         if offered.is_some() {
-            queue.wake_one();
+            queue.wake_first(Role::Sender);
         }
         match (queue.buffer.pop(), offered) {
             (Some((message, _spent)), offered) => {
@@ -135,11 +133,11 @@ impl<T> Channel<T> {
             }
             (None, Some(message)) => Ok(message),
             (None, None) if queue.senders == 0 => Err(RecvTimeoutError::Disconnected),
-            (None, None) => {
-                let deadline = deadline.filter(|deadline| !deadline.has_passed()).ok_or(RecvTimeoutError::Timeout)?;
-                let (message, woken) = Parcel::wait(queue, None, RECEIVER, deadline);
-                message.ok_or(if woken { RecvTimeoutError::Disconnected } else { RecvTimeoutError::Timeout })
-            }
+            (None, None) => match limit.wait(queue, None) {
+                (_, Some(message)) => Ok(message),
+                (Ok(()), None) => Err(RecvTimeoutError::Disconnected),
+                (Err(_), None) => Err(RecvTimeoutError::Timeout),
+            },
         }
     }
 

@@ -18,12 +18,15 @@
 
 mod buffer;
 mod channel;
+mod error;
 
 #[doc(no_inline)]
 pub use std::sync::mpsc::{RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
 
-use channel::Channel;
-use setpark_runtime::internal::Instant;
+pub use error::SendCancellableError;
+
+use channel::{Channel, Limit};
+use setpark_runtime::internal::{Instant, cancel::Cancelled};
 use std::panic::RefUnwindSafe;
 use std::{cell::Cell, fmt, marker::PhantomData, sync::Arc, time::Duration};
 
@@ -59,7 +62,7 @@ impl<T> Sender<T> {
     #[track_caller]
     pub fn send(&self, message: T) -> Result<(), SendError<T>> {
         self.0
-            .send(message, true)
+            .send(message, Limit::NONE)
             .map_err(|(TrySendError::Full(unsent) | TrySendError::Disconnected(unsent))| SendError(unsent))
     }
 }
@@ -91,7 +94,18 @@ impl<T> SyncSender<T> {
     /// As [`send`](Self::send), but gives the message back rather than wait.
     #[inline]
     pub fn try_send(&self, message: T) -> Result<(), TrySendError<T>> {
-        self.0.0.send(message, false)
+        self.0.0.send(message, Limit::NoWait)
+    }
+
+    /// As [`send`](Self::send), but also gives the message back if it has to wait and the caller's
+    /// [scope](setpark_runtime::cancel) is cancelled.
+    #[inline]
+    #[track_caller]
+    pub fn send_cancellable(&self, message: T) -> Result<(), SendCancellableError<T>> {
+        self.0.0.send(message, Limit::UntilCancelled).map_err(|error| match error {
+            TrySendError::Full(unsent) => SendCancellableError::Cancelled(unsent),
+            TrySendError::Disconnected(unsent) => SendCancellableError::Disconnected(unsent),
+        })
     }
 }
 
@@ -113,7 +127,7 @@ impl<T> Receiver<T> {
     /// Takes a message if there is one.
     #[inline]
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
-        self.channel.receive(None).map_err(|error| match error {
+        self.channel.receive(Limit::NoWait).map_err(|error| match error {
             RecvTimeoutError::Timeout => TryRecvError::Empty,
             RecvTimeoutError::Disconnected => TryRecvError::Disconnected,
         })
@@ -123,13 +137,24 @@ impl<T> Receiver<T> {
     #[inline]
     #[track_caller]
     pub fn recv(&self) -> Result<T, RecvError> {
-        self.channel.receive(Some(Instant::NEVER)).map_err(|_| RecvError)
+        self.channel.receive(Limit::NONE).map_err(|_| RecvError)
     }
 
     /// As [`recv`](Self::recv), for at most `timeout`.
     #[track_caller]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
-        self.channel.receive(Some(Instant::after(timeout)))
+        self.channel.receive(Limit::Until(Instant::after(timeout)))
+    }
+
+    /// As [`recv`](Self::recv), but fails with `Cancelled` if it has to wait and the caller's
+    /// [scope](setpark_runtime::cancel) is cancelled. It has then taken no message.
+    #[inline]
+    #[track_caller]
+    pub fn recv_cancellable(&self) -> Result<Result<T, RecvError>, Cancelled> {
+        match self.channel.receive(Limit::UntilCancelled) {
+            Err(RecvTimeoutError::Timeout) => Err(Cancelled),
+            result => Ok(result.map_err(|_| RecvError)),
+        }
     }
 
     /// Waits for each message in turn, until every sender is gone.

@@ -10,16 +10,19 @@
 //! | me, `WAKE`    | free          | the owner, under the guard; it wakes the first waiter to compete     |
 //! | me, `WAKE`    | first waiter  | the owner, under the guard, if that waiter is starving               |
 
-use crate::contend::{Contended, WAKE};
+use crate::contend::{Contended, Guard, WAKE};
+use crate::starvation::Claim;
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Instant, Label, Reason, Turnstile, TurnstileGuard, current_owner, probes_enabled};
+use setpark_runtime::internal::{Instant, Label, Reason, Turnstile, current_owner, probes_enabled};
 
-pub struct RawMutex(Turnstile);
+const FREE: u64 = 0;
+
+pub struct RawMutex(Turnstile<(), (), Claim>);
 
 impl RawMutex {
     setpark_runtime::const_unless_loom! {
         pub fn new() -> Self {
-            Self(Turnstile::new(Self::FREE))
+            Self(Turnstile::new(FREE, ()))
         }
     }
 
@@ -27,7 +30,7 @@ impl RawMutex {
     pub fn try_lock(&self) -> bool {
         // ORDERING: Acquire pairs with the Release of the last holder, and shows us its writes. A failure reads no
         // guarded data, so Relaxed.
-        self.0.word.compare_exchange(Self::FREE, current_owner().0, Acquire, Relaxed).is_ok()
+        self.0.word.compare_exchange(FREE, current_owner().0, Acquire, Relaxed).is_ok()
     }
 
     /// False if `deadline` came first.
@@ -40,7 +43,7 @@ impl RawMutex {
     #[cold]
     #[track_caller]
     fn lock_slow(&self, label: &Label, deadline: Instant) -> bool {
-        self.acquire(Reason::Mutex, label, 0, deadline, |word| word == Self::FREE && self.try_lock())
+        self.acquire((), label, deadline)
     }
 
     /// # Safety
@@ -48,23 +51,31 @@ impl RawMutex {
     #[inline]
     pub unsafe fn unlock(&self) {
         // ORDERING: Release publishes the guarded data to the next holder's Acquire.
-        if self.0.word.compare_exchange(current_owner().0, Self::FREE, Release, Relaxed).is_err() {
-            self.release_slow(Self::FREE);
+        if self.0.word.compare_exchange(current_owner().0, FREE, Release, Relaxed).is_err() {
+            self.release_slow(FREE);
         }
     }
 }
 
 impl Contended for RawMutex {
-    const FREE: u64 = 0;
+    type State = ();
+    type Key = ();
+
+    const KIND: Reason = Reason::Mutex;
 
     #[inline]
-    fn turnstile(&self) -> &Turnstile {
+    fn turnstile(&self) -> &Turnstile<(), (), Claim> {
         &self.0
     }
 
     #[inline]
-    fn serve(&self, queue: &mut TurnstileGuard<'_>) -> bool {
+    fn try_take(&self, (): (), word: u64) -> bool {
+        word == FREE && self.try_lock()
+    }
+
+    #[inline]
+    fn serve(&self, queue: &mut Guard<'_, Self>) -> bool {
         // ORDERING: Acquire as in `try_lock`, on behalf of the waiter that we may hand the lock to.
-        !queue.is_empty() && self.0.word.fetch_or(WAKE, Acquire) & !WAKE == Self::FREE && self.offer_to_first(queue)
+        !queue.is_empty() && self.0.word.fetch_or(WAKE, Acquire) & !WAKE == FREE && self.offer_to_first(queue, (), FREE)
     }
 }

@@ -1,46 +1,42 @@
 //! The reader-writer lock: one word that names the writer or counts the readers, and the flag `WAKE`, which keeps
 //! newcomers out and sends the last holder to the queue. `contend` has the spinning, the parking and the invariant.
 //!
-//! | From              | To            | Made by                                                                   |
-//! |-------------------|---------------|---------------------------------------------------------------------------|
-//! | n readers         | n + 1         | a reader                                                                  |
-//! | n readers         | n - 1         | a reader, with or without `WAKE`; the last one to leave `WAKE` serves     |
-//! | 0 readers         | me            | a writer                                                                  |
-//! | me                | 0, or 1       | the writer as it leaves, or downgrades; with `WAKE`, under the guard      |
-//! | any               | with `WAKE`   | `serve`, under the guard, when the first waiter cannot go on              |
-//! | 0 readers, `WAKE` | 0, or a heir  | `serve`, which wakes the first waiter, a writer                           |
-//! | n readers, `WAKE` | n, or n + k   | `serve`, which wakes the k readers at the front                           |
+//! | From              | To                | Made by                                                               |
+//! |-------------------|-------------------|-----------------------------------------------------------------------|
+//! | n readers         | n + 1             | a reader                                                              |
+//! | n readers         | n - 1             | a reader, with or without `WAKE`; the last one to leave `WAKE` serves |
+//! | free              | me                | a writer                                                              |
+//! | me                | free, or 1 reader | the writer as it leaves, or downgrades; with `WAKE`, under the guard  |
+//! | any               | with `WAKE`       | `serve`, under the guard                                              |
+//! | free, `WAKE`      | free, or an heir  | `serve`, which wakes the first writer                                 |
+//! | n readers, `WAKE` | n, or n + 1       | `serve`, which wakes the first readers                                |
 //!
-//! Neither side starves: both wait in one queue, a writer at its front keeps new readers out, and a waiter that has lost
-//! for a millisecond is handed the lock. Higher priorities pass lower ones, but only so many times.
+//! Neither side starves: a waiting writer keeps new readers out, `turns` lets the sides alternate, and a waiter that has
+//! lost for a millisecond is handed the lock.
 //!
-//! Rejected: granting the lock to every woken reader, as illumos does. The next writer must then wait until each of
-//! them has had a CPU, and all the others queue behind it.
+//! Readers are woken two at a time, and each that gets in wakes two more. So a crowd is soon in if the lock stays open,
+//! and stays asleep if a writer gets there first.
+//!
+//! Rejected: granting the lock to every waiting reader, as illumos does. The next writer must then wait until each of
+//! them has had a CPU, and all the others queue behind it. Waking them all to compete costs as many switches.
 
-use crate::contend::{Contended, WAKE};
-use crate::patience::{HANDED_OVER, RETRY, STARVING, is_starving};
+use super::turns::{self, Access, Next, Turns};
+use crate::contend::{Contended, Guard, WAKE};
+use crate::starvation::{Claim, grant, is_starving};
 use setpark_runtime::internal::atomic::Ordering::{Acquire, Relaxed, Release};
-use setpark_runtime::internal::{Instant, Label, Owner, Reason, Turnstile, TurnstileGuard, Waiter};
-use setpark_runtime::internal::{current_owner, probes_enabled};
-use std::sync::atomic::AtomicU8;
+use setpark_runtime::internal::{Instant, Label, LockWord, Owner, Reason, Turnstile, current_owner, probes_enabled};
 
-const SHARED: u64 = Turnstile::SHARED;
+const SHARED: u64 = LockWord::SHARED;
+/// No readers and no writer.
+const FREE: u64 = SHARED;
+/// Free, but only for a writer, one of whom has been woken. It keeps readers from cutting into the writers' turn.
+const FREE_TO_WRITE: u64 = 0;
 /// The count has 60 bits, so even leaked guards cannot overflow it.
 const READER: u64 = 1 << Owner::FLAG_BITS;
 
-/// Waiters' tags.
-const WRITING: usize = 0;
-const READING: usize = 2;
+const READERS_WOKEN_AT_ONCE: usize = 2;
 
-fn is_reader(waiter: &Waiter) -> bool {
-    waiter.tag() & READING != 0
-}
-
-/// How often in a row waiters are woken past one of lower priority before that goes to the front.
-const PASSES: u8 = 200;
-
-/// The count is of those passes, and is under the queue's guard.
-pub struct RawRwLock(Turnstile, AtomicU8);
+pub struct RawRwLock(Turnstile<Turns, Access, Claim>);
 
 // ORDERING: every take is Acquire and every release is Release, which carries the guarded data. A failure reads none,
 // so it is Relaxed.
@@ -48,7 +44,7 @@ pub struct RawRwLock(Turnstile, AtomicU8);
 impl RawRwLock {
     setpark_runtime::const_unless_loom! {
         pub fn new() -> Self {
-            Self(Turnstile::new(Self::FREE), AtomicU8::new(0))
+            Self(Turnstile::new(FREE, Turns::NEW))
         }
     }
 
@@ -60,33 +56,28 @@ impl RawRwLock {
 
     #[inline]
     pub fn try_write(&self) -> bool {
-        self.0.word.compare_exchange(Self::FREE, current_owner().0, Acquire, Relaxed).is_ok()
+        let take = |free| self.0.word.compare_exchange(free, current_owner().0, Acquire, Relaxed);
+        take(FREE).err().is_none_or(|word| word == FREE_TO_WRITE && take(word).is_ok())
     }
 
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
     pub fn read(&self, label: &Label, deadline: impl FnOnce() -> Instant) -> bool {
-        (!probes_enabled() && self.try_read()) || self.read_slow(label, deadline())
+        (!probes_enabled() && self.try_read()) || self.lock_slow(Access::Read, label, deadline())
     }
 
     /// False if `deadline` came first.
     #[inline]
     #[track_caller]
     pub fn write(&self, label: &Label, deadline: impl FnOnce() -> Instant) -> bool {
-        (!probes_enabled() && self.try_write()) || self.write_slow(label, deadline())
+        (!probes_enabled() && self.try_write()) || self.lock_slow(Access::Write, label, deadline())
     }
 
     #[cold]
     #[track_caller]
-    fn read_slow(&self, label: &Label, deadline: Instant) -> bool {
-        self.acquire(Reason::RwLock, label, READING, deadline, |_| self.try_read())
-    }
-
-    #[cold]
-    #[track_caller]
-    fn write_slow(&self, label: &Label, deadline: Instant) -> bool {
-        self.acquire(Reason::RwLock, label, WRITING, deadline, |word| word == Self::FREE && self.try_write())
+    fn lock_slow(&self, access: Access, label: &Label, deadline: Instant) -> bool {
+        self.acquire(access, label, deadline)
     }
 
     /// # Safety
@@ -109,56 +100,72 @@ impl RawRwLock {
     /// The caller holds the lock for writing.
     #[inline]
     pub unsafe fn unlock_write(&self, downgrade: bool) {
-        let remaining = Self::FREE + u64::from(downgrade) * READER;
+        let remaining = FREE + u64::from(downgrade) * READER;
         if self.0.word.compare_exchange(current_owner().0, remaining, Release, Relaxed).is_err() {
             self.release_slow(remaining);
         }
     }
 
-    /// Wakes the readers at the front. No writer holds the lock, and `WAKE` keeps it so.
-    fn admit_readers(&self, queue: &mut TurnstileGuard<'_>, hand_over: bool) {
-        let count = queue.iter().take_while(|waiter| is_reader(waiter)).count();
-        // ORDERING: Relaxed. A change continues the last release, and the wake carries what `serve` acquired.
-        if hand_over {
-            self.0.word.fetch_add(count as u64 * READER, Relaxed);
+    /// Wakes the first readers. No writer holds the lock, and `WAKE` keeps it so.
+    ///
+    /// ORDERING: Relaxed. A change continues the last release, and the wake carries what `serve` acquired.
+    fn admit_readers(&self, queue: &mut Guard<'_, Self>, next: Next) {
+        let word = &self.0.word;
+        word.fetch_or(SHARED, Relaxed);
+        if queue.first(Access::Read).is_some_and(is_starving) {
+            word.fetch_add(READER - if queue.len() == 1 { WAKE } else { 0 }, Relaxed);
+            return grant(queue, Access::Read);
         }
-        if !hand_over || count == queue.len() {
-            self.0.word.fetch_and(!WAKE, Relaxed);
+        // A late reader finds `WAKE` still set and queues again. By then it is starving, so it is granted the lock.
+        if next != Next::LateReaders {
+            word.fetch_and(!WAKE, Relaxed);
         }
-        queue.wake_where(count, if hand_over { HANDED_OVER } else { RETRY }, |_| true);
+        queue.wake_up_to(Access::Read, READERS_WOKEN_AT_ONCE);
     }
 }
 
 impl Contended for RawRwLock {
-    const FREE: u64 = SHARED;
+    type State = Turns;
+    type Key = Access;
+
+    const KIND: Reason = Reason::RwLock;
 
     #[inline]
-    fn turnstile(&self) -> &Turnstile {
+    fn turnstile(&self) -> &Turnstile<Turns, Access, Claim> {
         &self.0
     }
 
-    fn serve(&self, queue: &mut TurnstileGuard<'_>) -> bool {
-        let Some((reads, starving)) = queue.iter().next().map(|first| (is_reader(first), is_starving(first))) else {
+    #[inline]
+    fn try_take(&self, access: Access, word: u64) -> bool {
+        match access {
+            Access::Read => self.try_read(),
+            Access::Write => matches!(word, FREE | FREE_TO_WRITE) && self.try_write(),
+        }
+    }
+
+    fn serve(&self, queue: &mut Guard<'_, Self>) -> bool {
+        if queue.is_empty() {
             // The last waiter has given up, and must not keep readers out. An owner keeps the flag until it leaves.
             let _ = self.0.word.fetch_update(Relaxed, Relaxed, |word| (word & SHARED != 0).then_some(word & !WAKE));
+            queue.own = Turns::NEW;
             return false;
-        };
+        }
         let word = self.0.word.fetch_or(WAKE, Acquire) & !WAKE;
-        let may_go = if reads { word & SHARED != 0 } else { word == Self::FREE };
-        if !may_go {
+        if LockWord::owner_in(word).is_some() {
             return false;
         }
-        let passes = if queue.has_several_levels() { self.1.load(Relaxed) + 1 } else { 0 };
-        self.1.store(passes % PASSES, Relaxed);
-        if passes == PASSES {
-            // A writer is handed the lock, and with it a loan. Only woken, it would keep its low level, and the higher
-            // waiters would sleep at a free lock until it had a CPU. A reader gets no loan either way.
-            queue.promote_oldest(|waiter| if is_reader(waiter) { waiter.tag() } else { waiter.tag() | STARVING });
-            return self.serve(queue);
+        let is_read = word >= READER;
+        match turns::choose(queue, is_read) {
+            Next::Writer if is_read => false,
+            _ if turns::promote_if_passed_over(queue) => self.serve(queue),
+            Next::Writer => {
+                let free = if queue.first(Access::Read).is_some() { FREE_TO_WRITE } else { FREE };
+                self.offer_to_first(queue, Access::Write, free)
+            }
+            readers => {
+                self.admit_readers(queue, readers);
+                false
+            }
         }
-        if reads {
-            self.admit_readers(queue, starving);
-        }
-        !reads && self.offer_to_first(queue)
     }
 }

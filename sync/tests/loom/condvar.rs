@@ -7,12 +7,12 @@ use setpark_sync::{Condvar, Mutex};
 use std::rc::Rc;
 
 #[derive(Default)]
-struct FreeList {
+struct Shelf {
     items: Mutex<u32>,
     stocked: Condvar,
 }
 
-impl FreeList {
+impl Shelf {
     fn take(&self) {
         *self.stocked.wait_while(self.items.lock().unwrap(), |items| *items == 0).unwrap() -= 1;
     }
@@ -27,8 +27,8 @@ impl FreeList {
 #[test]
 fn a_notification_cannot_fall_between_the_test_and_the_wait() {
     check(4, || {
-        let shelf = Rc::new(FreeList::default());
-        let taker = green(&shelf, FreeList::take);
+        let shelf = Rc::new(Shelf::default());
+        let taker = green(&shelf, Shelf::take);
         shelf.put();
         taker.join().unwrap();
     });
@@ -37,8 +37,8 @@ fn a_notification_cannot_fall_between_the_test_and_the_wait() {
 #[test]
 fn notify_all_reaches_green_and_os_threads() {
     check(2, || {
-        let shelf = Rc::new(FreeList::default());
-        let takers = [green(&shelf, FreeList::take), thread::spawn(with(&shelf, FreeList::take))];
+        let shelf = Rc::new(Shelf::default());
+        let takers = [green(&shelf, Shelf::take), thread::spawn(with(&shelf, Shelf::take))];
         thread::yield_now();
         *shelf.items.lock().unwrap() = 2;
         shelf.stocked.notify_all();
@@ -49,15 +49,15 @@ fn notify_all_reaches_green_and_os_threads() {
 #[test]
 fn a_waiter_that_reports_a_timeout_has_used_up_no_notification() {
     check_timed(3, || {
-        let shelf = Rc::new(FreeList::default());
+        let shelf = Rc::new(Shelf::default());
         // It wants no item, so it passes on any notification that it knows it got.
-        let relay = |shelf: &FreeList| {
+        let relay = |shelf: &Shelf| {
             if !shelf.stocked.wait_timeout(shelf.items.lock().unwrap(), A_WHILE).unwrap().1.timed_out() {
                 shelf.stocked.notify_one();
             }
         };
         let waiters = staged(|| {
-            let waiters = [green(&shelf, relay), green(&shelf, FreeList::take)];
+            let waiters = [green(&shelf, relay), green(&shelf, Shelf::take)];
             thread::yield_now();
             waiters
         });
@@ -69,8 +69,8 @@ fn a_waiter_that_reports_a_timeout_has_used_up_no_notification() {
 #[test]
 fn a_timed_wait_reports_a_timeout_only_while_its_condition_holds() {
     check_timed(3, || {
-        let shelf = Rc::new(FreeList::default());
-        let putter = green(&shelf, FreeList::put);
+        let shelf = Rc::new(Shelf::default());
+        let putter = green(&shelf, Shelf::put);
         let (items, result) =
             shelf.stocked.wait_timeout_while(shelf.items.lock().unwrap(), A_WHILE, |n| *n == 0).unwrap();
         assert_eq!(result.timed_out(), *items == 0);

@@ -115,6 +115,29 @@ fn a_chain_whose_near_end_moves_on_closes_no_cycle() {
     });
 }
 
+/// Walks leave shortcuts along a chain that ends at a running thread, just as that thread closes the chain into a cycle.
+#[test]
+fn no_shortcut_skips_the_thread_that_closes_a_cycle() {
+    check(2, || {
+        let locks = locks::<3>();
+        let link = |from: usize| {
+            green(&locks, move |locks| {
+                let _held = locks[from].lock().unwrap();
+                cycle_found_by(|| add(&locks[from - 1]))
+            })
+        };
+        let (guard, links) = staged(|| {
+            let stage = (locks[0].lock().unwrap(), [link(1), link(2)]);
+            thread::yield_now();
+            stage
+        });
+        let bystander = green(&locks, |locks| cycle_found_by(|| add(&locks[2])));
+        assert_eq!(cycle_found_by(|| add(&locks[2])), Some(3));
+        drop(guard);
+        assert_eq!((join_all(links), bystander.join().unwrap()), ([None; 2], None));
+    });
+}
+
 /// An heir owns the lock that it still says it wants.
 #[test]
 fn a_thread_that_has_just_been_handed_its_lock_closes_no_cycle() {

@@ -140,6 +140,35 @@ fn readers_that_are_woken_together_hold_the_lock_together() {
     });
 }
 
+/// Only two readers are woken at once, so the third is late. It must still get in ahead of the writer that came after it.
+#[test]
+fn readers_keep_their_turn_while_they_overlap() {
+    check(1, || {
+        let shared = Rc::new((Lock::new(0), Barrier::new(2)));
+        let meet = |(lock, both): &(Lock, Barrier)| lock.read().map(|_guard| drop(both.wait())).unwrap();
+        let (guard, threads) = staged(|| {
+            let guard = shared.0.write().unwrap();
+            let threads = [|(lock, _): &(Lock, Barrier)| _ = read(lock), |(lock, _): &(Lock, Barrier)| _ = read(lock)];
+            let [first, second] = threads.map(|body| green(&shared, body));
+            let stage = (guard, [first, second, green(&shared, meet), green(&shared, |(lock, _)| _ = write(lock))]);
+            thread::yield_now();
+            stage
+        });
+        let reading = RwLockWriteGuard::downgrade(guard);
+        shared.1.wait();
+        drop(reading);
+        join_all(threads);
+        assert_at_rest(&shared.0, 1);
+    });
+}
+
+#[test]
+fn a_lock_that_is_kept_for_writers_is_opened_again_whoever_gives_up() {
+    for waiters in [[write_or_give_up as Use, read_or_give_up], [write, read_or_give_up]] {
+        check_timed(2, move || queue_behind_a_writer(false, waiters));
+    }
+}
+
 #[test]
 fn a_downgrade_admits_readers_and_no_writer() {
     for (other, reads) in [(read as Use, true), (write, false)] {

@@ -1,21 +1,21 @@
-//! A wait queue and its guard: the spin lock that covers the waiters and one value.
+//! The wait queue and its guard: all that a thread can do with the queue's spin lock held, apart from waiting.
 
-use super::waiter::Waiter;
+use super::tree::Tree;
+use super::waiter::{Arrival, Waiter};
 use crate::policy::Cause;
 use crate::sched;
-use crate::sys::UnsafeCell;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::sys::sanitizer::Revealed;
-use crate::task::list::List;
-use crate::task::{Masked, Rank, RawSpinLock, TaskList, Wakeup};
+use crate::sys::sanitizer::{Hidden, Revealed};
+use crate::sys::{self, UnsafeCell};
+use crate::task::{Masked, Rank, RawSpinLock, TaskList, Wait, Wakeup};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::{fmt, mem};
+use std::{fmt, iter, mem, ptr::NonNull};
 
 /// A queue of sleeping threads and a value, both under one spin lock: the *guard*.
 ///
 /// Waiters wake by priority, then by arrival. The guard masks interrupts, so keep what you do under it short, and do
-/// not lock the same queue again.
+/// not lock the same queue again. The parameters `K` and `P` are for setpark's own locks.
 ///
 /// ```
 /// use setpark::park::WaitQueue;
@@ -34,40 +34,76 @@ use std::{fmt, mem};
 /// drop(open);
 /// waiter.join().unwrap();
 /// ```
-pub struct WaitQueue<T = ()> {
-    guard: RawSpinLock,
-    /// Written under the guard. ORDERING: Relaxed; a reader without the guard needs its own order with the waiter.
+pub struct WaitQueue<T = (), K = (), P = ()> {
+    lock: RawSpinLock,
+    /// Written under the lock. ORDERING: Relaxed; a reader without the lock needs its own order with the waiter.
     length: AtomicU32,
-    pub(super) waiters: UnsafeCell<List<Waiter>>,
+    line: UnsafeCell<Line<K, P>>,
     value: UnsafeCell<T>,
 }
 
-// SAFETY: the guard gives the value and the list to one thread at a time.
-unsafe impl<T: Send> Sync for WaitQueue<T> {}
-impl<T: UnwindSafe> UnwindSafe for WaitQueue<T> {}
+struct Line<K, P> {
+    waiters: Tree<Waiter<K, P>>,
+    last_arrival: Arrival,
+}
+
+// SAFETY: the lock gives the value and the waiters to one thread at a time.
+unsafe impl<T: Send, K: Send, P: Send> Sync for WaitQueue<T, K, P> {}
+impl<T: UnwindSafe, K, P> UnwindSafe for WaitQueue<T, K, P> {}
 impl RefUnwindSafe for WaitQueue {}
 
 impl<T> WaitQueue<T> {
     crate::const_unless_loom! {
         /// An empty queue.
         pub fn new(value: T) -> Self {
-            let waiters = UnsafeCell::new(List::new());
-            Self { guard: RawSpinLock::new(), length: AtomicU32::new(0), waiters, value: UnsafeCell::new(value) }
+            Self::keyed(value)
+        }
+    }
+}
+
+impl<T, K, P> WaitQueue<T, K, P> {
+    crate::const_unless_loom! {
+        /// An empty queue whose waiters have keys or parcels.
+        #[doc(hidden)]
+        pub fn keyed(value: T) -> Self {
+            let line = UnsafeCell::new(Line { waiters: Tree::new(), last_arrival: Arrival(0) });
+            Self { lock: RawSpinLock::new(), length: AtomicU32::new(0), line, value: UnsafeCell::new(value) }
         }
     }
 
     /// Masks interrupts and takes the guard.
     #[inline]
-    pub fn lock(&self) -> WaitQueueGuard<'_, T> {
+    pub fn lock(&self) -> WaitQueueGuard<'_, T, K, P> {
         self.lock_under(Masked::new())
     }
 
     #[inline(always)]
-    pub(super) fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T> {
+    pub(super) fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T, K, P> {
+        WaitQueueGuard { locked: self.acquire(&masked), masked: Some(masked) }
+    }
+
+    #[inline(always)]
+    fn acquire(&self, masked: &Masked) -> Locked<'_, T, K, P> {
         let _revealed = Revealed::new();
-        self.guard.acquire(&masked, Rank::WaitQueue);
-        let held = Held { queue: self, woken: TaskList::new(), last: Wakeup::None, cause: Cause::Woken, _revealed };
-        WaitQueueGuard { held, masked }
+        self.lock.acquire(masked, Rank::WaitQueue);
+        Locked { queue: self, woken: TaskList::new(), last: Wakeup::None, cause: Cause::Woken, _revealed }
+    }
+
+    /// Lends the guard to the scheduler loop, which may use no thread-local. The green threads that `f` wakes are added
+    /// to `woken`, for the caller to enqueue.
+    #[doc(hidden)]
+    #[inline]
+    pub fn with_batch<R>(
+        &self,
+        masked: &Masked,
+        woken: &mut TaskList,
+        f: impl FnOnce(&mut WaitQueueGuard<'_, T, K, P>) -> R,
+    ) -> R {
+        let mut guard = WaitQueueGuard { locked: self.acquire(masked), masked: None };
+        let result = f(&mut guard);
+        guard.locked.remember(Wakeup::None);
+        guard.locked.woken.by_ref().for_each(|thread| woken.push_back(thread));
+        result
     }
 
     /// Whether no thread waits, without taking the guard. A waiter is counted before it releases anything.
@@ -84,7 +120,7 @@ impl<T: Default> Default for WaitQueue<T> {
     }
 }
 
-impl<T> fmt::Debug for WaitQueue<T> {
+impl<T, K, P> fmt::Debug for WaitQueue<T, K, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("WaitQueue").field("waiters", &self.length.load(Relaxed)).finish_non_exhaustive()
     }
@@ -92,40 +128,52 @@ impl<T> fmt::Debug for WaitQueue<T> {
 
 /// Holds the guard of a [`WaitQueue`], and lends its value. Threads woken through it run once it is dropped.
 #[must_use = "the guard is released at once if this is dropped"]
-pub struct WaitQueueGuard<'a, T = ()> {
-    // In this order, so that the mask outlasts the guard.
-    pub(super) held: Held<'a, T>,
-    pub(super) masked: Masked,
+pub struct WaitQueueGuard<'a, T = (), K = (), P = ()> {
+    // In this order, so that the mask outlasts the lock.
+    locked: Locked<'a, T, K, P>,
+    /// `None` in `with_batch`, whose caller has the mask.
+    masked: Option<Masked>,
 }
 
-/// The guard without its mask.
-pub(super) struct Held<'a, T> {
-    pub(super) queue: &'a WaitQueue<T>,
-    /// Wake-ups to finish after the guard is released: the last, and the green threads before it.
-    pub(super) woken: TaskList,
-    pub(super) last: Wakeup,
-    pub(super) cause: Cause,
+/// Holds a queue's spin lock, and the wake-ups that are to be finished once it is released.
+struct Locked<'a, T, K, P> {
+    queue: &'a WaitQueue<T, K, P>,
+    /// The latest wake-up, and the green threads of those before it.
+    last: Wakeup,
+    woken: TaskList,
+    cause: Cause,
     _revealed: Revealed,
 }
 
-impl<T> Drop for Held<'_, T> {
+impl<T, K, P> Locked<'_, T, K, P> {
+    /// Makes `wakeup` the latest.
     #[inline]
-    fn drop(&mut self) {
-        // SAFETY: a `Held` exists only while it holds the guard.
-        unsafe { self.queue.guard.release() };
-        if !matches!(self.last, Wakeup::None) {
-            finish(
-                mem::replace(&mut self.woken, TaskList::new()),
-                mem::replace(&mut self.last, Wakeup::None),
-                self.cause,
-            );
+    fn remember(&mut self, wakeup: Wakeup) {
+        let _hidden = Hidden::new();
+        match mem::replace(&mut self.last, wakeup) {
+            Wakeup::None => {}
+            Wakeup::Enqueue(thread) => self.woken.push_back(thread),
+            // There is no room to remember more than one OS thread.
+            Wakeup::Futex(word) => sys::futex_wake(word),
         }
     }
 }
 
-fn finish(mut woken: TaskList, last: Wakeup, mut cause: Cause) {
+impl<T, K, P> Drop for Locked<'_, T, K, P> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: a `Locked` exists only while it holds the lock.
+        unsafe { self.queue.lock.release() };
+        if !matches!(self.last, Wakeup::None) {
+            let woken = mem::replace(&mut self.woken, TaskList::new());
+            finish(woken, mem::replace(&mut self.last, Wakeup::None), self.cause);
+        }
+    }
+}
+
+fn finish(woken: TaskList, last: Wakeup, mut cause: Cause) {
     let masked = Masked::new();
-    while let Some(thread) = woken.pop_front() {
+    for thread in woken {
         // Only the first may run next, or each would push the one before it aside.
         sched::ready(&masked, thread, mem::replace(&mut cause, Cause::Notified));
     }
@@ -133,10 +181,18 @@ fn finish(mut woken: TaskList, last: Wakeup, mut cause: Cause) {
 }
 
 impl<T> WaitQueueGuard<'_, T> {
+    /// Wakes the first waiter. Returns false if there is none.
+    #[inline]
+    pub fn wake_one(&mut self) -> bool {
+        self.wake_first(())
+    }
+}
+
+impl<T, K: Copy + Ord, P> WaitQueueGuard<'_, T, K, P> {
     /// How many threads wait.
     #[inline]
     pub fn len(&self) -> usize {
-        self.held.queue.length.load(Relaxed) as usize
+        self.locked.queue.length.load(Relaxed) as usize
     }
 
     /// Whether no thread waits.
@@ -145,38 +201,163 @@ impl<T> WaitQueueGuard<'_, T> {
         self.len() == 0
     }
 
-    #[inline(always)]
-    pub(super) fn waiters<R>(&mut self, f: impl FnOnce(&mut List<Waiter>) -> R) -> R {
-        // SAFETY: we hold the guard, and `&mut self` bars any other borrow.
-        self.held.queue.waiters.with_mut(|waiters| f(unsafe { &mut *waiters }))
-    }
-
-    #[inline(always)]
-    pub(super) fn add_to_length(&mut self, change: i32) {
-        let length = &self.held.queue.length;
-        length.store(length.load(Relaxed).wrapping_add_signed(change), Relaxed);
+    /// Wakes every waiter, and says how many.
+    pub fn wake_all(&mut self) -> usize {
+        let count = self.len();
+        while self.wake(|queue| queue.waiters().first()) {}
+        count
     }
 }
 
-impl<T> Deref for WaitQueueGuard<'_, T> {
+/// For setpark's own locks.
+#[doc(hidden)]
+impl<'a, T, K: Copy + Ord, P> WaitQueueGuard<'a, T, K, P> {
+    /// The first waiter that has `key`.
+    #[inline]
+    pub fn first(&self, key: K) -> Option<&Waiter<K, P>> {
+        self.first_from(key, 0).filter(|waiter| waiter.key == key)
+    }
+
+    /// The first waiter of each key at each level.
+    pub fn firsts(&self) -> impl Iterator<Item = &Waiter<K, P>> {
+        iter::successors(self.waiters().first(), |waiter| self.first_from(waiter.key, waiter.level() + 1))
+    }
+
+    #[inline(always)]
+    fn first_from(&self, key: K, level: u8) -> Option<&Waiter<K, P>> {
+        self.waiters().first_from(&(key, level, Arrival(0)))
+    }
+
+    /// Wakes the first waiter that has `key`, if there is one. It may run at once, so first write what it will read.
+    #[inline]
+    pub fn wake_first(&mut self, key: K) -> bool {
+        self.wake(|queue| queue.first(key))
+    }
+
+    /// Wakes the first `most` waiters that have `key`, and says how many.
+    #[inline]
+    pub fn wake_up_to(&mut self, key: K, most: usize) -> usize {
+        (0..most).take_while(|_| self.wake_first(key)).count()
+    }
+
+    /// Moves the first waiter that has `key` and is at level `from` up among those at level `to`.
+    pub fn promote(&mut self, key: K, from: u8, to: u8) {
+        let Some(waiter) = self.first_from(key, from).map(NonNull::from) else { return };
+        // SAFETY: the waiter is in this queue, and cannot leave while we hold the lock.
+        unsafe { self.change_level(waiter.as_ref(), to) };
+    }
+
+    /// A number that is later than the arrival of every waiter so far.
+    #[inline]
+    pub fn next_arrival(&mut self) -> Arrival {
+        let last = &mut self.line().last_arrival;
+        last.0 += 1;
+        *last
+    }
+
+    /// Says why the first green thread that this guard wakes is runnable, which decides how soon it runs.
+    #[inline]
+    pub fn set_cause(&mut self, cause: Cause) {
+        self.locked.cause = cause;
+    }
+
+    /// What reports know the queue by.
+    #[inline]
+    pub fn address(&self) -> usize {
+        std::ptr::from_ref(self.locked.queue).addr()
+    }
+
+    /// Wakes the waiter that `choose` picks, if it picks one.
+    #[inline(always)]
+    fn wake(&mut self, choose: impl FnOnce(&Self) -> Option<&Waiter<K, P>>) -> bool {
+        let Some(waiter) = choose(self).map(NonNull::from) else { return false };
+        // SAFETY: the waiter is in this queue. It stays until its wait is woken, and is not touched after that.
+        let wakeup = unsafe {
+            self.remove(waiter.as_ref());
+            waiter.as_ref().woken.set(true);
+            Wait::wake(&waiter.as_ref().thread.queued)
+        };
+        if !matches!(wakeup, Wakeup::None) {
+            self.locked.remember(wakeup);
+        }
+        true
+    }
+
+    /// # Safety
+    /// `waiter` is in no queue, and stays where it is until it has been removed.
+    #[inline(always)]
+    pub(super) unsafe fn insert(&mut self, waiter: &Waiter<K, P>) {
+        // SAFETY: as the caller promised. Only `change_level` changes a rank.
+        unsafe { self.line().waiters.insert(waiter) };
+        self.locked.queue.length.store(self.len() as u32 + 1, Relaxed);
+    }
+
+    /// # Safety
+    /// `waiter` is in this queue.
+    #[inline(always)]
+    pub(super) unsafe fn remove(&mut self, waiter: &Waiter<K, P>) {
+        // SAFETY: as the caller promised.
+        unsafe { self.line().waiters.remove(waiter) };
+        self.locked.queue.length.store(self.len() as u32 - 1, Relaxed);
+    }
+
+    /// Moves `waiter` to its place at another level. The length stays as it is, for `seems_empty` may be reading it.
+    ///
+    /// # Safety
+    /// `waiter` is in this queue.
+    pub(super) unsafe fn change_level(&mut self, waiter: &Waiter<K, P>, level: u8) {
+        // SAFETY: as the caller promised, and the waiter is out of the tree while its rank changes.
+        unsafe {
+            self.line().waiters.remove(waiter);
+            waiter.level.set(level);
+            self.line().waiters.insert(waiter);
+        }
+    }
+
+    /// Whether the guard's mask is the caller's only one.
+    #[inline(always)]
+    pub(super) fn may_park(&self) -> bool {
+        self.masked.as_ref().is_some_and(Masked::is_outermost)
+    }
+
+    /// Releases the lock, and keeps the mask.
+    #[inline(always)]
+    pub(super) fn unlock(self) -> (&'a WaitQueue<T, K, P>, Masked) {
+        (self.locked.queue, self.masked.unwrap_or_else(Masked::new))
+    }
+
+    #[inline(always)]
+    fn waiters(&self) -> &Tree<Waiter<K, P>> {
+        // SAFETY: we hold the lock, and the tree changes only through `&mut self`.
+        self.locked.queue.line.with(|line| unsafe { &(*line).waiters })
+    }
+
+    #[inline(always)]
+    fn line(&mut self) -> &mut Line<K, P> {
+        // SAFETY: we hold the lock, and `&mut self` bars any other borrow.
+        self.locked.queue.line.with_mut(|line| unsafe { &mut *line })
+    }
+}
+
+impl<T, K, P> Deref for WaitQueueGuard<'_, T, K, P> {
     type Target = T;
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: we hold the guard.
-        self.held.queue.value.with(|value| unsafe { &*value })
+        // SAFETY: we hold the lock.
+        self.locked.queue.value.with(|value| unsafe { &*value })
     }
 }
 
-impl<T> DerefMut for WaitQueueGuard<'_, T> {
+impl<T, K, P> DerefMut for WaitQueueGuard<'_, T, K, P> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: we hold the guard, and `&mut self` bars any other borrow.
-        self.held.queue.value.with_mut(|value| unsafe { &mut *value })
+        // SAFETY: we hold the lock, and `&mut self` bars any other borrow.
+        self.locked.queue.value.with_mut(|value| unsafe { &mut *value })
     }
 }
 
-impl<T: fmt::Debug> fmt::Debug for WaitQueueGuard<'_, T> {
+impl<T: fmt::Debug, K, P> fmt::Debug for WaitQueueGuard<'_, T, K, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(&**self, f)
     }
