@@ -2,16 +2,16 @@
 
 use crate::actor::{Actor, steps};
 use crate::locks::Unguarded;
+use crate::support::{MS, Unrouted, poll_in_kernel};
 use std::cell::UnsafeCell;
 use std::io::{self, Read, Write};
 
 steps![poll, pipes, c_mutex];
 
 fn poll(actor: &mut Actor) {
-    // SAFETY: there are no descriptors to read.
-    let ready = unsafe { libc::poll(std::ptr::null_mut(), 0, actor.dice.few(0..=2) as i32) };
+    let ready = poll_in_kernel(&mut [], Some(actor.dice.few(0..=2) as u32 * MS));
     // A tick on the wall clock may interrupt it.
-    assert!(ready == 0 || io::Error::last_os_error().kind() == io::ErrorKind::Interrupted);
+    assert!(matches!(ready.map_err(|error| error.kind()), Ok(0) | Err(io::ErrorKind::Interrupted)));
 }
 
 /// A byte goes round a ring of threads, each of which blocks its worker until another has run.
@@ -22,7 +22,7 @@ fn pipes(actor: &mut Actor) {
     actor.together(threads, |index, actor| {
         for lap in 0..laps {
             let mut count = [0];
-            (&pipes[index].0).read_exact(&mut count).unwrap();
+            Unrouted(&pipes[index].0).read_exact(&mut count).unwrap();
             assert_eq!(usize::from(count[0]), lap * threads + index);
             actor.dawdle();
             (&pipes[(index + 1) % threads].1).write_all(&[count[0] + 1]).unwrap();
