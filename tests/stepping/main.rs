@@ -18,6 +18,7 @@ mod sweep;
 mod tick;
 mod trap;
 
+mod cancel;
 mod idling;
 mod locks;
 mod mask;

@@ -14,6 +14,7 @@ mod support;
 mod actor;
 mod alarms;
 mod blocking;
+mod cancellation;
 mod channels;
 mod dice;
 mod locks;

@@ -2,7 +2,7 @@
 
 use crate::actor::{Actor, Step};
 use crate::dice::Dice;
-use crate::{alarms, blocking, channels, locks, priorities, sockets, threads, waits};
+use crate::{alarms, blocking, cancellation, channels, locks, priorities, sockets, threads, waits};
 use setpark::{Clock, Runtime, debug};
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,6 +19,7 @@ const STEPS: &[&[Step]] = &[
     priorities::STEPS,
     alarms::STEPS,
     sockets::STEPS,
+    cancellation::STEPS,
 ];
 
 /// A program has hung if no actor gets any further for this long.

@@ -1,6 +1,7 @@
 //! The std-shaped face of the runtime. This is the only layer that picks an engine: green threads or OS threads.
 
 pub mod alarm;
+pub mod cancel;
 mod engine;
 mod green;
 mod process;

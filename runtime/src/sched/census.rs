@@ -1,7 +1,7 @@
 //! A look at every thread from outside, without stopping any.
 
 use super::current::release;
-use crate::task::{Owner, Phase, State, Task, registry};
+use crate::task::{Outcome, Owner, Phase, State, Task, registry};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
@@ -26,7 +26,8 @@ impl Member {
         task.references.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
         let member = Self(task);
         let named = task.activity.sight().phase() != Phase::Unnamed;
-        let alive = if member.cpu().is_some() { task.exit.outcome().is_none() } else { member.is_running() };
+        let alive =
+            if member.cpu().is_some() { task.exit.outcome() != Some(Outcome::Woken) } else { member.is_running() };
         (named && alive).then_some(member)
     }
 

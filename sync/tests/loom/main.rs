@@ -3,6 +3,7 @@
 #![cfg(loom)]
 
 mod barrier;
+mod cancel;
 mod condvar;
 mod deadlock;
 mod inheritance;

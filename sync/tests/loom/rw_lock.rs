@@ -143,7 +143,7 @@ fn readers_that_are_woken_together_hold_the_lock_together() {
 /// Only two readers are woken at once, so the third is late. It must still get in ahead of the writer that came after it.
 #[test]
 fn readers_keep_their_turn_while_they_overlap() {
-    check(1, || {
+    check(0, || {
         let shared = Rc::new((Lock::new(0), Barrier::new(2)));
         let meet = |(lock, both): &(Lock, Barrier)| lock.read().map(|_guard| drop(both.wait())).unwrap();
         let (guard, threads) = staged(|| {

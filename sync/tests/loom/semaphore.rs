@@ -6,12 +6,12 @@ use setpark_runtime::internal::model::{check, check_timed, staged};
 use setpark_sync::Semaphore;
 use std::{iter, rc::Rc};
 
-fn permits_left(semaphore: &Semaphore) -> usize {
+pub fn permits_left(semaphore: &Semaphore) -> usize {
     iter::repeat_with(|| semaphore.try_wait()).take_while(|&took| took).count()
 }
 
 /// Has the threads that `spawn` starts queue for a permit. With `starving`, the first has lost one already.
-fn contested<T>(semaphore: &Semaphore, starving: bool, spawn: impl FnOnce() -> T) -> T {
+pub fn contested<T>(semaphore: &Semaphore, starving: bool, spawn: impl FnOnce() -> T) -> T {
     staged(|| {
         let threads = spawn();
         thread::yield_now();

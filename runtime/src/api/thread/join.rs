@@ -6,7 +6,8 @@ use crate::api::green::run_next_if_new;
 use crate::sched;
 use crate::sys::{self, Instant};
 use crate::task::{Masked, Reason, assert_may_park};
-use std::{fmt, sync::Arc, thread::Result};
+use crate::wait::cancel::{self, Cancelled};
+use std::{error::Error, fmt, io, sync::Arc, thread::Result};
 
 /// The contents of a `JoinHandle` or a `ScopedJoinHandle`.
 pub(super) struct Joinable<'a, T> {
@@ -24,9 +25,25 @@ unsafe impl<T: Send> Sync for Joinable<'_, T> {}
 impl<T> Joinable<'_, T> {
     #[track_caller]
     pub fn join(self) -> Result<T> {
+        self.assert_may_join();
+        self.wait()
+    }
+
+    #[track_caller]
+    fn assert_may_join(&self) {
         assert_may_park();
         assert!(!std::ptr::eq(self.thread.task, sched::current()), "a thread cannot join itself: it would deadlock");
-        self.wait()
+    }
+
+    /// Waits until the thread has ended, unless the caller's cancel scope is cancelled first.
+    #[track_caller]
+    pub fn await_end(&self) -> std::result::Result<(), Cancelled> {
+        self.assert_may_join();
+        if self.is_finished() {
+            return Ok(());
+        }
+        let _waiting = sched::waiting_for(Reason::Join, self.thread.task.id() as usize);
+        cancel::until_woken(&mut Masked::new(), &self.thread.task.exit)
     }
 
     /// As `join`, but it never panics: a masked caller blocks its worker instead.
@@ -76,6 +93,13 @@ impl<T> JoinHandle<T> {
         self.0.join()
     }
 
+    /// As [`join`](Self::join), but gives the handle back if the thread is still running when the caller's
+    /// [scope](crate::cancel) is cancelled. The thread itself goes on.
+    #[track_caller]
+    pub fn join_cancellable(self) -> std::result::Result<Result<T>, JoinCancelled<Self>> {
+        if self.0.await_end().is_ok() { Ok(self.0.wait()) } else { Err(JoinCancelled(self)) }
+    }
+
     /// Whether the thread's closure has returned, so that [`join`](Self::join) will be quick.
     pub fn is_finished(&self) -> bool {
         self.0.is_finished()
@@ -85,5 +109,38 @@ impl<T> JoinHandle<T> {
 impl<T> fmt::Debug for JoinHandle<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("JoinHandle").finish_non_exhaustive()
+    }
+}
+
+/// The error of a cancelled join. It holds the handle, with which the thread can still be joined.
+pub struct JoinCancelled<H>(pub H);
+
+impl<H> fmt::Debug for JoinCancelled<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("JoinCancelled").finish_non_exhaustive()
+    }
+}
+
+impl<H> fmt::Display for JoinCancelled<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("cancelled while joining a thread")
+    }
+}
+
+impl<H> Error for JoinCancelled<H> {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(&Cancelled)
+    }
+}
+
+impl<H> From<JoinCancelled<H>> for Cancelled {
+    fn from(_: JoinCancelled<H>) -> Self {
+        Self
+    }
+}
+
+impl<H> From<JoinCancelled<H>> for io::Error {
+    fn from(_: JoinCancelled<H>) -> Self {
+        Cancelled.into()
     }
 }

@@ -19,7 +19,7 @@ mod spawn;
 
 pub use crate::task::{Priority, ThreadId};
 pub use handle::{Thread, current, park, park_timeout};
-pub use join::JoinHandle;
+pub use join::{JoinCancelled, JoinHandle};
 pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, spawn};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};

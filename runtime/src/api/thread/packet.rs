@@ -5,6 +5,7 @@ use crate::sys::atomic::AtomicUsize;
 use crate::sys::atomic::Ordering::{AcqRel, Relaxed};
 use crate::sys::sanitizer::Revealed;
 use crate::task::{Job, Masked, Wait};
+use crate::wait::cancel::ScopeRef;
 use crate::{sched, sys};
 use std::cell::UnsafeCell;
 use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind};
@@ -16,6 +17,8 @@ pub(super) struct ScopeState {
     /// ORDERING: Relaxed, as each change comes before some member's `leave`.
     pub unhandled_panics: AtomicUsize,
     pub empty: Wait,
+    /// The cancel scope in which `thread::scope` was called. Its threads inherit that.
+    pub cancel: ScopeRef,
 }
 
 impl UnwindSafe for ScopeState {}
@@ -80,12 +83,15 @@ impl<F, T> Packet<F, T> {
 impl<F: FnOnce() -> T, T> Job for Packet<F, T> {
     unsafe fn run(self: Arc<Self>) {
         let scope = self.scope.clone();
+        // SAFETY: `thread::scope` is inside that cancel scope until we have left, and we drop this before we leave.
+        let inherited = scope.as_ref().map(|scope| unsafe { scope.cancel.enter() });
         // The closure is taken inside the catch, so that a large one is copied only once.
         // SAFETY: this is the one run, and the handle leaves both cells alone while we hold our reference.
         let result = catch_unwind(AssertUnwindSafe(|| match unsafe { (*self.main.get()).take() } {
             Some(main) => main(),
             None => sys::fatal("a thread's closure runs once"),
         }));
+        drop(inherited);
         if let (Err(_), Some(scope)) = (&result, &scope) {
             scope.thread_panicked();
         }

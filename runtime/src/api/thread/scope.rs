@@ -4,7 +4,7 @@
 //! the result. Each thread takes itself off the scope's count, so `mem::forget` on a handle cannot end the wait early.
 
 use super::handle::Thread;
-use super::join::Joinable;
+use super::join::{JoinCancelled, Joinable};
 use super::packet::ScopeState;
 use super::spawn::{Builder, expect_spawned};
 use crate::sched;
@@ -12,6 +12,7 @@ use crate::sys::Instant;
 use crate::sys::atomic::AtomicUsize;
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::task::{Masked, Reason, Wait, assert_may_park};
+use crate::wait::cancel::ScopeRef;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::{fmt, io, marker::PhantomData, thread::Result};
@@ -24,6 +25,8 @@ pub struct Scope<'scope, 'env: 'scope> {
 }
 
 /// Calls `f`, and then waits for every thread that it spawned in the scope.
+///
+/// A deadline or a token that [covers](crate::cancel) this call covers those threads too.
 ///
 /// ```
 /// let mut halves = [0, 0];
@@ -43,7 +46,8 @@ where
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
 {
     assert_may_park();
-    let state = ScopeState { members: AtomicUsize::new(1), unhandled_panics: AtomicUsize::new(0), empty: Wait::new() };
+    let (members, unhandled_panics) = (AtomicUsize::new(1), AtomicUsize::new(0));
+    let state = ScopeState { members, unhandled_panics, empty: Wait::new(), cancel: ScopeRef::current() };
     let scope = Scope { state: Arc::new(state), lifetimes: PhantomData };
     let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
     scope.state.leave();
@@ -113,6 +117,12 @@ impl<T> ScopedJoinHandle<'_, T> {
     #[track_caller]
     pub fn join(self) -> Result<T> {
         self.0.join()
+    }
+
+    /// As [`JoinHandle::join_cancellable`](super::JoinHandle::join_cancellable). The scope still waits for the thread.
+    #[track_caller]
+    pub fn join_cancellable(self) -> std::result::Result<Result<T>, JoinCancelled<Self>> {
+        if self.0.await_end().is_ok() { Ok(self.0.wait()) } else { Err(JoinCancelled(self)) }
     }
 
     /// Whether the thread's closure has returned.

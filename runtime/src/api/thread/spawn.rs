@@ -5,8 +5,9 @@ use super::join::{JoinHandle, Joinable};
 use super::packet::{Packet, ScopeState, job_of};
 use crate::api::engine::Engine;
 use crate::api::green;
+use crate::policy::Cause;
 use crate::sched;
-use crate::task::{Job, Priority, Task};
+use crate::task::{Job, Masked, Priority, Task, Wait};
 use std::{io, panic::Location, sync::Arc};
 
 /// Spawns a thread on the caller's runtime, or from an OS thread on the default one.
@@ -196,6 +197,8 @@ unsafe fn spawn_native(
         unsafe {
             sched::adopt(task);
             job.run();
+            // For `join_cancellable`, which cannot wait in std's `join`.
+            sched::deliver(&Masked::new(), Wait::wake(&task.exit), Cause::Woken);
         }
     });
     spawned.map_err(|error| {
