@@ -1,6 +1,6 @@
 //! Setting a thread's alarm: xv6's `sigalarm`. `task::mask` rings it.
 
-use super::settings::DEFAULT_SLICE;
+use crate::policy::tuning::DEFAULT_SLICE;
 use crate::sched;
 use crate::sys::Clock;
 use crate::sys::tick::Ticker;

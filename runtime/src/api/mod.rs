@@ -1,7 +1,11 @@
 //! The std-shaped face of the runtime. This is the only layer that picks an engine: green threads or OS threads.
 
 pub mod alarm;
+<<<<<<< HEAD
 pub mod cancel;
+=======
+mod blocking;
+>>>>>>> bfd9b74 (wip policy)
 mod engine;
 mod green;
 mod process;
@@ -9,4 +13,5 @@ mod runtime;
 mod settings;
 pub mod thread;
 
+pub use blocking::blocking;
 pub use runtime::{Builder, Runtime, metrics, run};

@@ -1,6 +1,7 @@
 //! A runtime's settings: as the program gave them, and once they have been checked.
 
 use super::green;
+use crate::policy::tuning::{DEFAULT_SLICE, DEFAULT_SPARES};
 use crate::sys::Clock;
 use std::ops::RangeInclusive;
 use std::{env, io, time::Duration};
@@ -9,10 +10,8 @@ const CPUS: RangeInclusive<usize> = 1..=1024;
 /// With a shorter slice, a worker would spend most of its time handling ticks.
 const SLICE: RangeInclusive<Duration> = Duration::from_micros(10)..=Duration::from_secs(60);
 /// The kernel rounds this up to its own tick, which is 4 ms at the common 250 Hz.
-pub const DEFAULT_SLICE: Duration = Duration::from_millis(2);
 /// No kernel's CPU-time timers are finer than this.
 const FINEST_CPU_SLICE: Duration = Duration::from_millis(1);
-const DEFAULT_SPARES: usize = 10_000;
 /// The size that std gives its threads.
 const DEFAULT_STACK: usize = 2 << 20;
 

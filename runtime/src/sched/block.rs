@@ -1,4 +1,4 @@
-//! The two ways in which a thread gives up its CPU: to wait, and to yield.
+//! The ways in which a thread gives up its CPU: to wait, to yield, and to block in the kernel.
 
 use super::current::current;
 use super::worker::Worker;
@@ -69,4 +69,24 @@ pub fn yield_now() {
         Context::Masked if masked.local().is_green() => masked.yield_later(),
         _ => sys::yield_core(),
     }
+}
+
+/// Calls `f`, which is known to block in the kernel, after giving the caller's CPU to a spare. Signal-safe.
+///
+/// The thread stays on its worker. It queues for a CPU again at its next wait or tick.
+#[inline]
+pub fn blocking<T>(f: impl FnOnce() -> T) -> T {
+    let masked = Masked::new();
+    if let Some(worker) = Worker::current(&masked).filter(|_| Context::under(&masked) == Context::Green) {
+        // A tick on the wall clock would only interrupt the call.
+        worker.host.ticker.pause();
+        worker.give_up_cpu(&masked);
+    }
+    drop(masked);
+    f()
+}
+
+/// Whether the caller is a green thread of a runtime that may have spares.
+pub fn has_spares() -> bool {
+    Worker::current(&Masked::new()).is_some_and(|worker| worker.config.max_spares != 0)
 }

@@ -1,28 +1,41 @@
 //! A CPU: a run queue, its timers, and a seat for one worker.
 
-use super::events;
-use super::events::Waker;
-use super::run_queue::RunQueue;
-use super::spares::Seat;
-use super::timers::Timers;
+use super::events::{self, Waker};
+use super::{run_queue::RunQueue, seat::Seat, status::Count, timers::Timers};
 use crate::policy::Cause;
 use crate::sys::Instant;
 use crate::task::{CpuId, Masked};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 pub struct Cpu {
     pub queue: RunQueue,
     pub timers: Timers,
     pub seat: Seat,
-    /// The seat's holder has not switched for longer than ticks allow. Only the monitor writes it.
-    /// ORDERING: Relaxed, as it is advice.
-    pub stalled: AtomicBool,
     pub id: CpuId,
+    // What the monitor and the workers tell each other. ORDERING: Relaxed, as it is only advice.
+    /// No worker has switched here for longer than ticks allow, so other CPUs should take its threads.
+    pub stalled: AtomicBool,
+    /// As in `stall::Look`.
+    pub ticks_are_failing: AtomicBool,
+    /// When a thread last blocked the seat's holder without warning.
+    pub blocked_at: AtomicU64,
+    /// The microseconds that its threads have waited in the queue, as the monitor's looks add them up.
+    pub waited: Count,
 }
 
 impl Cpu {
-    pub fn new(id: CpuId) -> Self {
-        Self { queue: RunQueue::new(id), timers: Timers::new(), seat: Seat::new(), stalled: AtomicBool::new(false), id }
+    pub fn new(id: CpuId, slice: Duration) -> Self {
+        Self {
+            queue: RunQueue::new(id, slice),
+            timers: Timers::new(),
+            seat: Seat::vacant(),
+            id,
+            stalled: AtomicBool::new(false),
+            ticks_are_failing: AtomicBool::new(false),
+            blocked_at: AtomicU64::new(0),
+            waited: Count::default(),
+        }
     }
 
     #[inline(always)]
@@ -37,7 +50,7 @@ impl Cpu {
         }
         let woken = self.timers.expire(masked, now);
         events::note_wakes(masked, &woken, Waker::Timer);
-        self.queue.push_all(masked, woken, Cause::Timer);
+        self.queue.push_all(masked, woken, Cause::Timer, now);
         true
     }
 }

@@ -4,27 +4,22 @@
 
 use super::scheduler::Scheduler;
 use super::worker_loop::hire;
+use crate::policy::tuning::{HIRE_PAUSE, TRIM_PERIOD};
 use crate::sys::{self, Instant, kernel_thread};
 use crate::task::Masked;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
-/// A stack goes back to the kernel once it has lain unused for between one and two of these.
-const TRIM_PERIOD: Duration = Duration::from_secs(1);
-/// How long to leave a kernel that has refused a thread before asking again.
-const HIRE_PAUSE: Duration = Duration::from_millis(20);
 pub fn main(scheduler: &'static Scheduler) {
     kernel_thread::set_name(c"setpark-keeper");
+    kernel_thread::prefer_short_turns(true);
     let masked = Masked::new();
     let config = scheduler.config(&masked);
     let (mut trim_at, mut hire_at, mut warned) = (Instant::NEVER, Instant(0), false);
     let mut keep_a_spare = || {
-        let has_room = scheduler.workers.load(SeqCst) < config.cpus.saturating_add(config.max_spares);
-        if has_room
-            && scheduler.spares.count(&masked) == 0
-            && hire_at.has_passed()
-            && let Err(error) = hire(scheduler, config)
-        {
+        let has_room = || scheduler.workers.load(SeqCst) < config.cpus.saturating_add(config.max_spares);
+        // A new worker takes a vacant seat at once, and then another is needed.
+        while has_room() && scheduler.spares.count(&masked) == 0 && hire_at.has_passed() {
+            let Err(error) = hire(scheduler, config) else { continue };
             hire_at = Instant::after(HIRE_PAUSE);
             if !std::mem::replace(&mut warned, true) {
                 let kind = error.kind();

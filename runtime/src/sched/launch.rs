@@ -2,7 +2,6 @@
 
 use super::monitor::Monitor;
 use super::scheduler::{Config, Scheduler};
-use super::spares::Order;
 use super::worker_loop::hire;
 use super::{keeper, monitor};
 use crate::sys::sanitizer::Hidden;
@@ -33,17 +32,9 @@ pub fn launch(config: Config) -> io::Result<&'static Scheduler> {
     Ok(scheduler)
 }
 
-/// Starts a worker for each CPU, and the first spare.
+/// Starts a worker for each CPU, and the first spare. Each takes a vacant seat if there is one.
 fn hire_workers(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
-    for cpu in &scheduler.cpus {
-        hire(scheduler, config)?;
-        // At once: a spare that is left waiting beside another ends, and hiring them all may take longer than that.
-        scheduler.spares.dispatch(&Masked::new(), |worker| {
-            cpu.seat.occupy(worker);
-            Some(Order::Hold(cpu.index()))
-        });
-    }
-    if config.max_spares == 0 { Ok(()) } else { hire(scheduler, config) }
+    (0..config.cpus + config.max_spares.min(1)).try_for_each(|_| hire(scheduler, config))
 }
 
 /// Lets a scheduler stop once its last thread has ended.
@@ -66,6 +57,13 @@ fn claim(config: Config) -> io::Result<&'static Scheduler> {
     scheduler.stack_class.store(config.stack_class, SeqCst);
     scheduler.spares.set_closed(&masked, false);
     scheduler.spawned_outside.store(0, SeqCst);
+    scheduler.hand_offs.store(0, SeqCst);
+    for cpu in &scheduler.cpus {
+        cpu.queue.reset(&masked, config.slice);
+        cpu.seat.reset();
+        cpu.waited.set(0);
+        cpu.ticks_are_failing.store(false, SeqCst);
+    }
     scheduler.dropped.store(false, SeqCst);
     scheduler.stopping.store(false, SeqCst);
     for status in scheduler.statuses() {

@@ -1,8 +1,10 @@
 //! A runtime's counters.
 
 use super::scheduler::Scheduler;
-use super::spares::Status;
+use super::{seat::Holder, status::Status};
+use crate::task::Masked;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 /// A runtime's counters at one moment, from [`Runtime::metrics`](crate::Runtime::metrics).
 ///
@@ -21,6 +23,16 @@ pub struct Metrics {
     pub steals: u64,
     /// Workers beyond one for each CPU: those that are stuck in a thread, and those that wait to replace one.
     pub spares: usize,
+    /// Workers that have given up their CPU, or lost it, and are still in the thread that blocked or was stuck.
+    pub blocked_workers: usize,
+    /// Workers that are waiting to be given a CPU.
+    pub idle_spares: usize,
+    /// How often a CPU has passed from a worker that blocked, or was stuck, to a spare.
+    pub hand_offs: u64,
+    /// The time that runnable threads have waited for a CPU, added up. It is sampled about once a millisecond.
+    ///
+    /// Divide its growth by that of `switches` for the mean wait.
+    pub run_queue_wait: Duration,
     /// For each CPU, the threads that are waiting to run on it.
     pub queue_lengths: Vec<usize>,
 }
@@ -28,7 +40,14 @@ pub struct Metrics {
 impl Metrics {
     pub(crate) fn of(scheduler: &Scheduler) -> Self {
         let total = |count: fn(&Status) -> u64| scheduler.statuses().map(count).sum();
+        let idle_spares = scheduler.spares.count(&Masked::new());
+        let seated = scheduler.cpus.iter().filter(|cpu| !matches!(cpu.seat.holder(), Holder::Vacant)).count();
+        let on_errands = total(|status| status.on_errand.load(SeqCst).into()) as usize;
         Self {
+            blocked_workers: scheduler.started_workers.load(SeqCst).saturating_sub(idle_spares + seated + on_errands),
+            idle_spares,
+            hand_offs: scheduler.hand_offs.load(SeqCst),
+            run_queue_wait: Duration::from_micros(scheduler.cpus.iter().map(|cpu| cpu.waited.get()).sum()),
             threads: scheduler.live_threads(),
             switches: total(|status| status.switches.get()),
             preemptions: total(|status| status.preemptions.get()),

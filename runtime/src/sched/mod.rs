@@ -11,9 +11,10 @@
 pub mod bell;
 pub mod idle;
 pub mod inheritance;
-pub mod lanes;
 pub mod run_queue;
+pub mod seat;
 pub mod spares;
+pub mod status;
 pub mod timers;
 mod waiting;
 
@@ -21,10 +22,12 @@ pub use waiting::{waiting_for, waiting_unplaced};
 
 cfg_if::cfg_if! {
     if #[cfg(green)] {
+        mod bind;
         mod block;
         pub mod census;
         mod cpu;
         mod current;
+        mod errand;
         pub mod events;
         mod keeper;
         pub mod launch;
@@ -40,7 +43,7 @@ cfg_if::cfg_if! {
         mod worker_loop;
 
         pub use crate::task::registry::{find, get as task_at};
-        pub use block::{block, yield_now};
+        pub use block::{block, blocking, has_spares, yield_now};
         pub use current::{adopt, current, current_cpu, current_owner, current_scheduler, is_running, new_task, release};
         pub use events::note_contention;
         pub use metrics::Metrics;

@@ -1,96 +1,83 @@
 //! The monitor: the kernel thread that makes sure a stuck worker never stalls the rest.
 //!
-//! | It finds a worker that has not switched, and          | It                                              |
-//! |-------------------------------------------------------|-------------------------------------------------|
-//! | is blocked in the kernel                              | gives its seat to a spare                       |
-//! | has computed for two slices, out of the tick's reach  | gives its seat to a spare                       |
-//! | is computing while a timer or a socket is due         | sends a spare on an errand to run that thread   |
+//! It looks at each busy CPU at least once a millisecond. It fires that CPU's timers, asks `policy::stall` about its
+//! worker, and then unseats the worker, sends an errand, or does nothing.
 //!
 //! It never allocates, and takes no lock that a green thread can be preempted in. While every CPU is idle it is
 //! dormant, and makes no wake-ups.
-//!
-//! Rejected: signalling the worker when a timer is due. It may be just entering `poll`, and would see `EINTR`.
 
-use super::cpu::Cpu;
-use super::idle::Urgency;
 use super::scheduler::{Config, Scheduler};
-use super::spares::{Order, Status};
-use super::wake::finish_deferred;
+use super::{cpu::Cpu, errand::Errand, idle::Urgency, seat::Holder, status::Status, wake::finish_deferred};
 use crate::policy::Cause;
+use crate::policy::stall::{self, History, Look, OtherKernelThread, Verdict};
+use crate::policy::tuning::{ALERT_LOOK_PERIOD, ALERT_TIME, LONG_LOOK_PERIOD, SHORT_LOOK_PERIOD};
+use crate::policy::tuning::{MONITOR_POLL_PERIOD, STALL_WARNING};
 use crate::sys::{self, Instant, kernel_thread};
 use crate::task::Masked;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
-use std::{ptr, time::Duration};
+use std::{mem, ptr, time::Duration};
 
-/// The time between looks doubles from the shortest to the longest while all is well. A look costs about 5 µs.
-const SHORTEST_PERIOD: Duration = Duration::from_micros(100);
-const LONGEST_PERIOD: Duration = Duration::from_millis(1);
-/// How long a worker may be blocked while threads wait for its CPU, and while none do.
-const BLOCKED_LIMIT: Duration = Duration::from_micros(200);
-const UNNEEDED_LIMIT: Duration = Duration::from_millis(10);
-/// Added to two slices before a worker counts as out of reach: the coarsest tick that kernels have.
-const KERNEL_TICK: Duration = Duration::from_millis(10);
-/// How long a thread that the program has masked may compute. Past this it is probably waiting for a preempted one.
-const HELD_LIMIT: Duration = Duration::from_secs(1);
-/// A worker that switches more often than this between looks will reach its prompt threads by itself.
-const FEW_SWITCHES: u64 = 4;
-/// How long the workers may leave the epoll set alone. Those that switch look more often than this.
-const UNPOLLED_LIMIT: Duration = Duration::from_micros(500);
+// ORDERING: Relaxed for a status and for a CPU's advice, none of which guards data.
 
 /// What the monitor remembers of one CPU.
 #[derive(Clone, Default)]
-struct Watch {
-    holder: Option<&'static Status>,
-    switches: u64,
-    switched_at: Instant,
-    /// The time, and the holder's CPU time, when it was first seen on its present thread and when last seen.
-    first: (Instant, Duration),
-    last: (Instant, Duration),
-    /// When it is worth asking the kernel again whether the holder is blocked.
-    ask_at: Instant,
-    errand: Option<(&'static Status, Instant)>,
+struct Notes {
+    /// The seat's holder at the last look, and its count of switches then.
+    holder: Option<(&'static Status, u64)>,
+    history: History,
+    errand: Errand,
+}
+
+struct KernelThread(i32);
+
+impl OtherKernelThread for KernelThread {
+    fn cpu_time(&self) -> Duration {
+        kernel_thread::cpu_time(self.0)
+    }
+
+    fn is_runnable(&self) -> Option<bool> {
+        kernel_thread::is_runnable(self.0)
+    }
 }
 
 pub struct Monitor {
     scheduler: &'static Scheduler,
     config: Config,
-    warned_of_cap: bool,
+    has_warned: bool,
 }
 
 impl Monitor {
     /// Allocates all that the monitor will need, and returns its main function.
     pub fn prepare(scheduler: &'static Scheduler, config: Config) -> impl FnOnce() + Send {
-        let mut watches = vec![Watch::default(); config.cpus];
-        move || Self { scheduler, config, warned_of_cap: false }.run(&mut watches)
+        let mut notes = vec![Notes::default(); config.cpus];
+        move || Self { scheduler, config, has_warned: false }.run(&mut notes)
     }
 
-    fn run(&mut self, watches: &mut [Watch]) {
+    fn run(&mut self, notes: &mut [Notes]) {
         kernel_thread::set_name(c"setpark-monitor");
         kernel_thread::prefer_short_turns(true);
         let (scheduler, masked) = (self.scheduler, Masked::new());
-        let (mut period, mut was_busy) = (LONGEST_PERIOD, false);
+        let (mut period, mut was_busy, mut looked_at) = (LONG_LOOK_PERIOD, false, Instant::now());
         while !self.is_finished() {
             finish_deferred(&masked);
             self.poll(&masked);
             let now = Instant::now();
-            let (mut busy, mut eventful, mut next_timer) = (false, false, Instant::NEVER);
-            for (cpu, watch) in scheduler.cpus.iter().zip(&mut *watches) {
-                let Some(holder) = cpu.seat.busy_holder() else {
-                    watch.holder = None;
-                    continue;
-                };
-                busy = true;
-                eventful |= self.look_at(&masked, cpu, holder, watch, now);
-                next_timer = next_timer.min(cpu.timers.earliest());
+            let interval = now.since(mem::replace(&mut looked_at, now));
+            let (mut busy, mut next_timer) = (false, Instant::NEVER);
+            period = (period * 2).clamp(SHORT_LOOK_PERIOD, LONG_LOOK_PERIOD);
+            for (cpu, notes) in scheduler.cpus.iter().zip(&mut *notes) {
+                cpu.waited.add(u64::from(cpu.queue.glance().len()) * interval.as_micros() as u64);
+                if let Some(soon) = self.look_at(&masked, cpu, notes, now) {
+                    (busy, period, next_timer) = (true, period.min(soon), next_timer.min(cpu.timers.earliest()));
+                }
             }
-            period = if eventful { SHORTEST_PERIOD } else { (period * 2).min(LONGEST_PERIOD) };
             // Two quiet looks in a row, so that a runtime that works in bursts does not have to ring for each.
-            if std::mem::replace(&mut was_busy, busy) || busy {
-                scheduler.monitor.wait(next_timer.clamp(now.plus(SHORTEST_PERIOD), now.plus(period)));
+            if mem::replace(&mut was_busy, busy) || busy {
+                scheduler.monitor.wait(next_timer.max(now.plus(SHORT_LOOK_PERIOD)).min(now.plus(period)));
             } else {
                 self.lie_dormant();
-                was_busy = true;
+                (was_busy, looked_at) = (true, Instant::now());
             }
         }
         stop(scheduler, &masked);
@@ -102,12 +89,12 @@ impl Monitor {
 
     /// Wakes the threads whose descriptors are ready, if the workers are too busy to.
     fn poll(&self, masked: &Masked) {
-        if self.scheduler.poll_is_overdue(UNPOLLED_LIMIT) {
+        if self.scheduler.poll_is_overdue(Instant::now(), MONITOR_POLL_PERIOD) {
             for thread in self.scheduler.catch_up(masked) {
                 let cpu = thread.get().cpu.get().map_or(0, |cpu| cpu.index.into());
-                self.scheduler.enqueue(masked, cpu, thread, Cause::Outside);
+                self.scheduler.enqueue(masked, cpu, thread, Cause::Socket);
             }
-            // A CPU that went to sleep while another had the watch can have it now.
+            // A CPU that went to sleep while another was polling can take that over now.
             self.scheduler.idlers.notify(0, Urgency::High);
         }
     }
@@ -117,124 +104,90 @@ impl Monitor {
         // ORDERING: SeqCst, between this store and our loads of the seats and counts; see `rouse_monitor`.
         scheduler.monitor_dormant.store(true, SeqCst);
         fence(SeqCst);
-        if scheduler.cpus.iter().all(|cpu| cpu.seat.busy_holder().is_none()) && !self.is_finished() {
+        if scheduler.cpus.iter().all(|cpu| matches!(cpu.seat.holder(), Holder::Idle)) && !self.is_finished() {
             scheduler.monitor.wait(Instant::NEVER);
         }
         scheduler.monitor_dormant.store(false, SeqCst);
     }
 
-    /// Helps one busy CPU. True if it needs another look soon.
-    fn look_at(
-        &mut self,
-        masked: &Masked,
-        cpu: &Cpu,
-        holder: &'static Status,
-        watch: &mut Watch,
-        now: Instant,
-    ) -> bool {
+    /// Helps one CPU, and says how soon it needs another look. An idle one needs none.
+    fn look_at(&mut self, masked: &Masked, cpu: &Cpu, notes: &mut Notes, now: Instant) -> Option<Duration> {
+        let (holder, last) = (cpu.seat.holder(), notes.holder.take());
+        if matches!(holder, Holder::Idle) {
+            return None;
+        }
         if cpu.fire_timers(masked, now) {
             self.scheduler.idlers.notify(cpu.index(), Urgency::High);
         }
-        // ORDERING: Relaxed for the status, all of which is advice.
-        let (tid, switches, held) = (holder.tid.load(Relaxed), holder.switches.get(), holder.held.load(Relaxed));
-        let same_holder = watch.holder.replace(holder).is_some_and(|last| ptr::eq(last, holder));
-        let switched = if same_holder { switches - watch.switches } else { 1 };
-        watch.switches = switches;
-        if switched != 0 {
-            watch.switched_at = now;
-        }
-        let stalled = now.since(watch.switched_at) > self.overrun();
-        if cpu.stalled.load(Relaxed) != stalled {
-            cpu.stalled.store(stalled, Relaxed);
+        let Holder::Busy(holder) = holder else { return Some(self.look_at_vacancy(masked, cpu)) };
+        let switches = holder.switches.get();
+        notes.holder = Some((holder, switches));
+        let look = Look {
+            now,
+            slice: self.config.slice,
+            switches: last.filter(|(last, _)| ptr::eq(*last, holder)).map_or(1, |(_, before)| switches - before),
+            needed: !cpu.queue.seems_empty(),
+            held: holder.held.load(Relaxed),
+            alert: now < Instant(cpu.blocked_at.load(Relaxed)).plus(ALERT_TIME) && self.config.max_spares != 0,
+            ticks_are_failing: cpu.ticks_are_failing.load(Relaxed),
+        };
+        let verdict = notes.history.judge(look, &KernelThread(holder.tid()));
+        let (stalled_for, overrun) = (notes.history.stalled_for(now), stall::overrun(look.slice));
+        if cpu.stalled.load(Relaxed) != (stalled_for > overrun) {
+            cpu.stalled.store(stalled_for > overrun, Relaxed);
         }
         if self.config.max_spares == 0 {
-            return false;
-        }
-        if switched > FEW_SWITCHES {
-            watch.first.0 = Instant::NEVER;
-            return false;
-        }
-        let seen = (now, kernel_thread::cpu_time(tid));
-        let last = std::mem::replace(&mut watch.last, seen);
-        let mut suspect = false;
-        if switched != 0 || watch.first.0 == Instant::NEVER {
-            (watch.first, watch.ask_at) = (seen, now);
-        } else {
-            let (stalled, computed) = (now.since(watch.first.0), seen.1.saturating_sub(watch.first.1));
-            let needed = !cpu.queue.seems_empty();
-            let mostly_off_core = seen.1.saturating_sub(last.1) < now.since(last.0) / 2;
-            let limit = if needed { BLOCKED_LIMIT } else { UNNEEDED_LIMIT };
-            suspect = needed && mostly_off_core && stalled < limit;
-            let blocked = mostly_off_core && stalled >= limit && watch.confirm_blocked(tid, now, stalled);
-            let out_of_reach = needed && computed > self.overrun() + if held { HELD_LIMIT } else { Duration::ZERO };
-            if blocked || out_of_reach {
-                return self.replace(masked, cpu, holder) && needed;
+            if matches!(verdict, Verdict::Blocked | Verdict::OutOfReach) && look.needed && stalled_for > STALL_WARNING {
+                self.warn_of_cap();
             }
+            return Some(LONG_LOOK_PERIOD);
         }
-        (!held && self.send_errand(masked, cpu, watch, now)) || suspect
+        let eventful = match verdict {
+            Verdict::Switching => false,
+            Verdict::Computing | Verdict::Suspect => {
+                let urgent = !look.held && notes.errand.send_if_needed(masked, self.scheduler, cpu, overrun);
+                urgent || verdict == Verdict::Suspect
+            }
+            Verdict::Blocked => {
+                cpu.blocked_at.store(now.0, Relaxed);
+                self.scheduler.unseat(masked, cpu, holder) && look.needed
+            }
+            Verdict::OutOfReach => {
+                cpu.ticks_are_failing.store(true, Relaxed);
+                self.scheduler.unseat(masked, cpu, holder)
+            }
+        };
+        Some(match eventful {
+            _ if look.alert && look.needed => ALERT_LOOK_PERIOD,
+            true => SHORT_LOOK_PERIOD,
+            false => LONG_LOOK_PERIOD,
+        })
     }
 
-    /// How long a thread can keep a worker before the tick has plainly failed to reach it.
-    fn overrun(&self) -> Duration {
-        2 * self.config.slice + KERNEL_TICK
-    }
-
-    /// Gives `stuck`'s seat to a spare. False if there will be none until some worker is done.
-    fn replace(&mut self, masked: &Masked, cpu: &Cpu, stuck: &'static Status) -> bool {
-        cpu.queue.favour_preempted(masked);
-        if self.dispatch(masked, |spare| cpu.seat.replace(stuck, spare).then_some(Order::Hold(cpu.index()))) {
-            return true;
-        }
+    /// A vacant seat is waiting for the keeper to hire a spare, or at the cap for some worker to come free.
+    fn look_at_vacancy(&mut self, masked: &Masked, cpu: &Cpu) -> Duration {
         let Config { cpus, max_spares, .. } = self.config;
-        // The count of workers includes one that is being hired, so count those that have started.
-        let started = self.scheduler.statuses().filter(|status| status.tid.load(Relaxed) != 0).count();
-        let at_cap = started >= cpus.saturating_add(max_spares) && self.scheduler.spares.count(masked) == 0;
-        if at_cap && !cpu.queue.seems_empty() && !std::mem::replace(&mut self.warned_of_cap, true) {
-            sys::warn(format_args!(
-                "setpark: all {max_spares} spare workers are in use, so threads now wait for blocked ones; \
+        cpu.stalled.store(true, Relaxed);
+        self.scheduler.fill_seat(masked, cpu);
+        let at_cap = self.scheduler.started_workers.load(SeqCst) >= cpus.saturating_add(max_spares);
+        if at_cap && matches!(cpu.seat.holder(), Holder::Vacant) && !cpu.queue.seems_empty() {
+            self.warn_of_cap();
+        }
+        if at_cap { LONG_LOOK_PERIOD } else { SHORT_LOOK_PERIOD }
+    }
+
+    fn warn_of_cap(&mut self) {
+        match (mem::replace(&mut self.has_warned, true), self.config.max_spares) {
+            (true, _) => {}
+            (false, 0) => sys::warn(format_args!(
+                "setpark: threads are waiting for one that is stuck, and no spare worker may take its CPU; \
+                 raise Builder::max_spares from 0"
+            )),
+            (false, spares) => sys::warn(format_args!(
+                "setpark: all {spares} spare workers are in use, so threads now wait for blocked ones; \
                  raise Builder::max_spares"
-            ));
+            )),
         }
-        !at_cap
-    }
-
-    /// Has a spare run the CPU's prompt threads, unless something else is about to.
-    fn send_errand(&self, masked: &Masked, cpu: &Cpu, watch: &mut Watch, now: Instant) -> bool {
-        // An errand that has lasted this long is blocked, and no longer counts.
-        let under_way =
-            |(spare, since): (&Status, Instant)| spare.on_errand.load(Relaxed) && now.since(since) < self.overrun();
-        if !cpu.queue.occupied().meets(cpu.queue.urgent()) {
-            return false;
-        }
-        if !self.scheduler.idlers.any() && !watch.errand.is_some_and(under_way) {
-            self.dispatch(masked, |spare| {
-                spare.on_errand.store(true, Relaxed);
-                watch.errand = Some((spare, now));
-                Some(Order::Errand(cpu.index()))
-            });
-        }
-        true
-    }
-
-    /// As `Spares::dispatch`, and has the keeper make another if that was the last.
-    fn dispatch(&self, masked: &Masked, decide: impl FnOnce(&'static Status) -> Option<Order>) -> bool {
-        let found = self.scheduler.spares.dispatch(masked, decide);
-        if self.scheduler.spares.count(masked) == 0 {
-            self.scheduler.keeper.ring();
-        }
-        found
-    }
-}
-
-impl Watch {
-    /// Tells a blocked worker from one that only waits for a core. Replacing those would make the crowding worse.
-    fn confirm_blocked(&mut self, tid: i32, now: Instant, stalled: Duration) -> bool {
-        if now < self.ask_at {
-            return false;
-        }
-        // The question costs about 10 µs, so it is asked less often the longer the answer has been no.
-        self.ask_at = now.plus((stalled / 4).min(UNNEEDED_LIMIT));
-        kernel_thread::is_runnable(tid).map_or(stalled >= UNNEEDED_LIMIT, |runnable| !runnable)
     }
 }
 

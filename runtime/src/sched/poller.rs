@@ -10,20 +10,18 @@
 //! |---------------|------------------------------------------------|--------------------------------|
 //! | an idle CPU   | as it searches; one sleeps on the set          | on its own CPU                 |
 //! | a busy CPU    | when its queue is empty, and between threads   | on its own CPU                 |
-//! | the monitor   | when nobody else has for a while               | as prompt, where each last ran |
+//! | the monitor   | when nobody else has for a while               | where each last ran            |
 //!
 //! Rejected: a kernel thread that only polls. Every event would cost a second kernel wake-up.
 
 use super::events;
 use super::events::Waker;
 use super::scheduler::Scheduler;
+use crate::policy::tuning::MOST_POLL_BATCHES;
 use crate::sys::{Instant, epoll};
 use crate::task::{Masked, TaskList};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-/// The most batches that one overdue look takes, which bounds how long it keeps a worker or the monitor.
-const MOST_BATCHES: usize = 8;
 
 impl Scheduler {
     /// Opens the epoll set if need be. False if the kernel refuses. The caller is one of this runtime's threads.
@@ -62,15 +60,15 @@ impl Scheduler {
 
     /// Whether nobody watches the epoll set, and nobody has looked at it for `period`.
     #[inline]
-    pub fn poll_is_overdue(&self, period: Duration) -> bool {
+    pub fn poll_is_overdue(&self, now: Instant, period: Duration) -> bool {
         self.idlers.epoll.is_open()
             && !self.idlers.is_polling()
-            && Instant(self.last_poll.0.load(Relaxed)).plus(period).has_passed()
+            && Instant(self.last_poll.0.load(Relaxed)).plus(period) <= now
     }
 
     /// As `poll`, for a caller that has found it overdue: events may have piled up, and it will not be back soon.
     pub fn catch_up(&self, masked: &Masked) -> TaskList {
-        self.collect(masked, MOST_BATCHES)
+        self.collect(masked, MOST_POLL_BATCHES)
     }
 
     #[inline(never)]

@@ -1,79 +1,68 @@
-//! A CPU's run queue: its `Lanes` under a guard, and what other CPUs may read of them without it.
+//! A CPU's run queue: the policy's `Lanes` under a spin lock, and what other CPUs may read of them without it.
 //!
 //! Invariant: a runnable thread is in exactly one queue or in the hands of one worker.
 //!
 //! Rejected: a lock-free ring, as in Go. It too costs a locked instruction for each thread, overflows into a global
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
 
-use super::lanes::{LaneSet, Lanes, Placement, Summary, last_placement, queued_level};
-use crate::policy::Cause;
+use crate::policy::steal::{Glance, Load, Steal};
+use crate::policy::{Cause, Classes, Fifo, Lanes, Run, Runnable};
+use crate::sys::Instant;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::task::{CpuId, Masked, Rank, SpinLock, State, Task, TaskList, Unlisted};
+use crate::task::{Account, CpuId, Masked, Rank, SpinLock, State, Task, TaskList, Unlisted};
+use std::{ptr, time::Duration};
 
-/// A look at a queue without its guard. The counts wrap.
-#[derive(Clone, Copy)]
-pub struct Glance {
-    /// Threads in the lanes.
-    pub waiting: u32,
-    pub has_next: bool,
-    /// Threads ever taken from the lanes to run here, and from the lanes or the slot.
-    pub served: u32,
-    pub picks: u32,
-}
+/// Added to the copy of the occupied classes if one thread is to run next.
+const HAS_NEXT: u32 = 1 << 16;
 
-#[repr(align(128))]
+#[repr(C, align(128))]
 pub struct RunQueue {
     id: CpuId,
-    state: SpinLock<Lanes>,
-    /// Copies for other CPUs and the monitor, written under the guard.
-    /// ORDERING: Relaxed, as whoever acts on one takes the guard.
+    // Copies for other CPUs and the monitor, written under the lock.
+    // ORDERING: Relaxed, as whoever acts on one takes the lock.
     waiting: AtomicU32,
-    /// A `Summary`.
     occupied: AtomicU32,
-    served: AtomicU32,
     picks: AtomicU32,
-    /// The level at which the CPU's holder took its present thread.
-    level: AtomicU32,
+    picks_from_lanes: AtomicU32,
+    /// The level of the thread that the seat's holder last picked.
+    running_level: AtomicU32,
+    lanes: SpinLock<Lanes<TaskList>>,
 }
 
 impl RunQueue {
-    pub fn new(id: CpuId) -> Self {
+    pub fn new(id: CpuId, slice: Duration) -> Self {
         let zero = || AtomicU32::new(0);
+        let lanes = SpinLock::new(Rank::Scheduler, Lanes::new(slice));
         Self {
             id,
-            state: SpinLock::new(Rank::Scheduler, Lanes::new()),
             waiting: zero(),
             occupied: zero(),
-            served: zero(),
             picks: zero(),
-            level: zero(),
+            picks_from_lanes: zero(),
+            running_level: zero(),
+            lanes,
         }
     }
 
-    #[inline(always)]
-    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Lanes) -> R) -> R {
-        self.state.with(masked, |state| {
-            let result = f(state);
-            self.waiting.store(state.waiting(), Relaxed);
-            self.occupied.store(state.summary().0, Relaxed);
-            result
-        })
+    /// Readies an empty queue for another runtime.
+    pub fn reset(&self, masked: &Masked, slice: Duration) {
+        self.change(masked, |lanes| *lanes = Lanes::new(slice));
     }
 
     #[inline(always)]
-    fn enter(&self, lanes: &mut Lanes, thread: Unlisted, cause: Cause) {
+    fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Lanes<TaskList>) -> R) -> R {
+        let mut lanes = self.lanes.lock(masked);
+        let result = f(&mut lanes);
+        self.waiting.store(lanes.waiting(), Relaxed);
+        self.occupied.store(u32::from(lanes.occupied().0) | if lanes.has_next() { HAS_NEXT } else { 0 }, Relaxed);
+        result
+    }
+
+    #[inline(always)]
+    fn enter(&self, thread: Unlisted) -> Unlisted {
         thread.get().queued_on.set(Some(self.id));
         thread.get().state.advance(State::Runnable);
-        let placement = match cause {
-            Cause::Woken => Placement::Next,
-            Cause::HandedOver => Placement::Successor,
-            Cause::Timer | Cause::Outside => Placement::Prompt,
-            Cause::Spawned | Cause::Notified | Cause::Socket => Placement::Fresh,
-            Cause::Preempted => Placement::Spent,
-            Cause::Yielded => Placement::Last,
-            Cause::Moved => last_placement(thread.get()),
-        };
-        lanes.place(thread, placement);
+        thread
     }
 
     #[inline(always)]
@@ -82,80 +71,69 @@ impl RunQueue {
         thread
     }
 
-    #[inline]
-    pub fn push(&self, masked: &Masked, thread: Unlisted, cause: Cause) {
-        self.change(masked, |lanes| self.enter(lanes, thread, cause));
+    /// Queues a thread that has become runnable at `now`, which need only be roughly right.
+    #[inline(always)]
+    pub fn push(&self, masked: &Masked, thread: Unlisted, cause: Cause, now: Instant) {
+        self.change(masked, |lanes| lanes.push(self.enter(thread), cause, now));
     }
 
-    pub fn push_all(&self, masked: &Masked, threads: TaskList, cause: Cause) {
-        self.change(masked, |lanes| threads.for_each(|thread| self.enter(lanes, thread, cause)));
+    pub fn push_all(&self, masked: &Masked, threads: TaskList, cause: Cause, now: Instant) {
+        self.change(masked, |lanes| threads.for_each(|thread| lanes.push(self.enter(thread), cause, now)));
     }
 
-    /// Takes the thread that should run next, among those in `lanes`.
-    #[inline]
-    pub fn pop(&self, masked: &Masked, lanes: LaneSet) -> Option<Unlisted> {
-        if !self.occupied().meets(lanes) {
+    /// Takes the thread that the seat's holder is to run after `last`.
+    #[inline(always)]
+    pub fn pop(&self, masked: &Masked, last: Run) -> Option<Unlisted> {
+        if self.seems_empty() {
             return None;
         }
-        self.change(masked, |state| {
-            let (thread, from_lane) = state.pick(lanes)?;
-            // Only an errand leaves the spent lanes out.
-            if lanes.meets(LaneSet::SPENT) {
-                self.level.store(queued_level(thread.get()).into(), Relaxed);
-            }
+        self.change(masked, |lanes| {
+            let (thread, from_lane) = lanes.pick(last)?;
+            self.running_level.store(thread.get().level().into(), Relaxed);
             self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
-            self.served.store(self.served.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
+            self.picks_from_lanes.store(self.picks_from_lanes.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
             Some(Self::leave(thread))
         })
     }
 
-    /// The lanes that an errand serves: the prompt ones, but not below the level of the thread that has the CPU.
-    pub fn urgent(&self) -> LaneSet {
-        LaneSet::prompt_down_to(self.level.load(Relaxed) as u8)
-    }
-
     /// Takes `thread` out, if it is here.
     pub fn take(&self, masked: &Masked, thread: &'static Task) -> Option<Unlisted> {
-        self.change(masked, |state| {
+        self.change(masked, |lanes| {
             if thread.queued_on.get() != Some(self.id) {
                 return None;
             }
-            // SAFETY: the thread names this queue, and that changes only under the guard.
-            Some(Self::leave(unsafe { state.remove(thread) }))
+            // SAFETY: the thread is in this queue, whose lock we hold, so it is in the lane that its account names.
+            let unlink = |lane: &mut TaskList| unsafe { lane.remove(thread) };
+            lanes.remove(thread.account.get(), |next| ptr::eq(next.get(), thread), unlink).map(Self::leave)
         })
     }
 
-    /// Takes up to `most` threads from `lanes`, those due first, and if that finds none the slot's thread.
-    pub fn steal(&self, masked: &Masked, lanes: LaneSet, most: u32) -> TaskList {
-        let mut loot = TaskList::new();
-        self.change(masked, |state| {
-            state.offer_next(lanes);
-            for thread in (0..most).map_while(|_| state.take_first(lanes)) {
-                loot.push_back(Self::leave(thread));
-            }
+    /// Takes threads for a worker other than the seat's holder, those that are due first.
+    pub fn steal(&self, masked: &Masked, Steal { classes, most }: Steal) -> TaskList {
+        let mut stolen = TaskList::new();
+        self.change(masked, |lanes| {
+            // The next thread is left for a holder that is about to switch, unless the thief would get nothing else.
+            let first = lanes.take_first(classes).or_else(|| lanes.take_next_of(classes));
+            let rest = (1..most).map_while(|_| lanes.take_first(classes));
+            first.into_iter().chain(rest).for_each(|thread| stolen.push_back(Self::leave(thread)));
         });
-        loot
+        stolen
     }
 
-    /// See `Lanes::end_slice`.
-    pub fn end_slice(&self, masked: &Masked, level: u8) {
-        self.change(masked, |state| state.end_slice(level));
+    /// Call it at each tick, before queuing the thread that was running.
+    pub fn end_slice(&self, masked: &Masked) {
+        self.change(masked, Lanes::demote_next);
     }
 
-    /// See `Lanes::end_turn`.
-    pub fn end_turn(&self, masked: &Masked) {
-        self.change(masked, Lanes::end_turn);
-    }
-
-    /// See `Lanes::favour_preempted`.
-    pub fn favour_preempted(&self, masked: &Masked) {
-        self.change(masked, Lanes::favour_preempted);
-    }
-
-    /// The lanes that hold threads, counting the slot's. Perhaps a little out of date.
+    /// The classes that have threads. It may be a little out of date.
     #[inline]
-    pub fn occupied(&self) -> LaneSet {
-        Summary(self.occupied.load(Relaxed)).occupied()
+    pub fn occupied(&self) -> Classes {
+        Classes(self.occupied.load(Relaxed) as u16)
+    }
+
+    /// The classes whose threads should not wait for the running thread's slice to end.
+    pub fn urgent(&self) -> Classes {
+        Classes::urgent_beside(self.running_level.load(Relaxed) as u8)
     }
 
     #[inline]
@@ -163,29 +141,64 @@ impl RunQueue {
         self.occupied.load(Relaxed) == 0
     }
 
-    /// Looks under the guard: whoever pushes afterwards sees all that the caller did before.
+    /// Looks under the lock, so that whoever pushes afterwards sees all that the caller did before.
     pub fn is_empty(&self, masked: &Masked) -> bool {
-        self.state.with(masked, |state| state.summary().0 == 0)
+        self.lanes.lock(masked).occupied() == Classes::NONE
     }
 
-    /// How many threads are in the lanes of `level`.
-    pub fn waiting_at(&self, masked: &Masked, level: u8) -> u32 {
-        self.state.with(masked, |state| state.waiting_at(level))
+    pub fn load(&self, masked: &Masked) -> Load {
+        self.lanes.lock(masked).load()
     }
 
     pub fn glance(&self) -> Glance {
         Glance {
             waiting: self.waiting.load(Relaxed),
-            has_next: Summary(self.occupied.load(Relaxed)).has_next(),
-            served: self.served.load(Relaxed),
+            has_next: self.occupied.load(Relaxed) & HAS_NEXT != 0,
             picks: self.picks.load(Relaxed),
+            picks_from_lanes: self.picks_from_lanes.load(Relaxed),
         }
     }
 }
 
-impl Glance {
-    /// How many threads are runnable here, not counting one that runs.
-    pub fn len(self) -> u32 {
-        self.waiting + u32::from(self.has_next)
+impl Runnable for Unlisted {
+    #[inline(always)]
+    fn level(&self) -> u8 {
+        self.get().level()
+    }
+
+    #[inline(always)]
+    fn account(&self) -> Account {
+        self.get().account.get()
+    }
+
+    #[inline(always)]
+    fn set_account(&self, account: Account) {
+        self.get().account.set(account);
+    }
+}
+
+impl Fifo for TaskList {
+    type Thread = Unlisted;
+
+    const EMPTY: Self = Self::new();
+
+    #[inline(always)]
+    fn push_back(&mut self, thread: Unlisted) {
+        self.push_back(thread);
+    }
+
+    #[inline(always)]
+    fn push_front(&mut self, thread: Unlisted) {
+        self.push_front(thread);
+    }
+
+    #[inline(always)]
+    fn pop_front(&mut self) -> Option<Unlisted> {
+        self.pop_front()
+    }
+
+    #[inline(always)]
+    fn is_empty(&self) -> bool {
+        self.is_empty()
     }
 }

@@ -3,10 +3,10 @@
 use super::bell::Bell;
 use super::cpu::Cpu;
 use super::idle::{Idlers, Urgency};
-use super::spares::{Spares, Status};
+use super::{spares::Spares, status::Status};
 use crate::policy::Cause;
 use crate::stack::Stacks;
-use crate::sys::{self, Clock, Direction};
+use crate::sys::{self, Clock, Direction, Instant};
 use crate::task::{CpuId, Masked, Rank, SchedulerId, SpinLock, Task, TaskList, Unlisted};
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
@@ -53,6 +53,10 @@ pub struct Scheduler {
     pub newest_status: AtomicPtr<Status>,
     /// Kernel threads that are workers, spare or not.
     pub workers: AtomicUsize,
+    /// How many of those have started.
+    pub started_workers: AtomicUsize,
+    /// How often a seat has been vacated.
+    pub hand_offs: AtomicU64,
     /// Threads that were spawned from outside the runtime.
     pub spawned_outside: AtomicU64,
     /// The `Runtime` has been dropped, so only its own threads can spawn more.
@@ -77,7 +81,7 @@ impl Scheduler {
         let place = SCHEDULERS.get(usize::from(id.0))?;
         let scheduler = Box::leak(Box::new(Self {
             id,
-            cpus: (0..config.cpus as u16).map(|index| Cpu::new(CpuId { scheduler: id, index })).collect(),
+            cpus: (0..config.cpus as u16).map(|index| Cpu::new(CpuId { scheduler: id, index }, config.slice)).collect(),
             idlers: Idlers::new(config.cpus),
             descriptors: OnceLock::new(),
             last_poll: LastPoll::default(),
@@ -87,6 +91,8 @@ impl Scheduler {
             stack_class: AtomicU8::new(config.stack_class),
             newest_status: AtomicPtr::default(),
             workers: AtomicUsize::new(0),
+            started_workers: AtomicUsize::new(0),
+            hand_offs: AtomicU64::new(0),
             spawned_outside: AtomicU64::new(0),
             dropped: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
@@ -116,8 +122,25 @@ impl Scheduler {
 
     /// Queues a thread for a caller that is not one of this scheduler's workers, and has an idle CPU look at once.
     pub fn enqueue(&self, masked: &Masked, cpu: usize, thread: Unlisted, cause: Cause) {
-        self.cpus[cpu].queue.push(masked, thread, cause);
+        self.cpus[cpu].queue.push(masked, thread, cause, Instant::now());
         self.idlers.notify(cpu, Urgency::High);
+    }
+
+    /// Takes `cpu`'s seat from `worker` and offers it to a spare. False if the worker no longer held it.
+    pub fn unseat(&self, masked: &Masked, cpu: &Cpu, worker: &'static Status) -> bool {
+        let vacated = cpu.seat.vacate(worker);
+        if vacated {
+            self.hand_offs.fetch_add(1, SeqCst);
+            self.fill_seat(masked, cpu);
+        }
+        vacated
+    }
+
+    /// Gives `cpu`'s seat to a spare if it is vacant, and has the keeper hire another if none is left.
+    pub fn fill_seat(&self, masked: &Masked, cpu: &Cpu) {
+        if self.spares.fill(masked, &cpu.seat, cpu.index()) == Some(0) {
+            self.keeper.ring();
+        }
     }
 
     pub fn config(&self, masked: &Masked) -> Config {

@@ -123,7 +123,7 @@ impl Worker {
     #[inline]
     fn succeed_with(&self, masked: &Masked, thread: Unlisted) {
         let cpu = self.cpu.get();
-        cpu.queue.push(masked, thread, if self.on_errand.get() { Cause::Outside } else { Cause::HandedOver });
+        cpu.queue.push(masked, thread, Cause::HandedOver, self.rough_time());
         if cpu.queue.glance().waiting != 0 {
             self.scheduler.idlers.notify(cpu.index(), Urgency::Low);
         }

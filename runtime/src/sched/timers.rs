@@ -9,13 +9,11 @@
 //! Rejected: one heap. Its first expiry visits every task that has been armed since the last, each a cache miss, and
 //! with 100,000 timers holds the guard for milliseconds.
 
+use crate::policy::tuning::TIMER_BATCH;
 use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sys::{self, Instant};
 use crate::task::{Masked, Rank, SpinLock, Task, TaskList, Wait, Wakeup};
 use std::{mem, ptr};
-
-/// The most timers that expire under one hold of the guard.
-const BATCH: usize = 256;
 
 /// Heaps in a wheel. With a million timers over a second, the one that is due fits in a core's cache.
 const HEAPS: usize = if sys::MODELLED { 2 } else { 256 };
@@ -112,7 +110,7 @@ impl Timers {
     pub fn expire(&self, masked: &Masked, now: Instant) -> TaskList {
         let mut woken = TaskList::new();
         self.change(masked, |wheel| {
-            for _ in 0..BATCH {
+            for _ in 0..TIMER_BATCH {
                 let Some(thread) = wheel.due(now) else { break };
                 // Out of the heap first: a thread that sees its timeout goes on without taking the guard.
                 let wait = wheel.remove(thread);

@@ -3,7 +3,7 @@
 use super::events;
 use super::scheduler::Scheduler;
 use super::worker::Worker;
-use crate::policy::Cause;
+use crate::policy::{Cause, Classes};
 use crate::sys;
 use crate::task::deferred::{Deferred, DeferredWakes, Wake};
 use crate::task::{Current, Masked, Task, Unlisted, Wakeup};
@@ -55,7 +55,10 @@ pub fn ready(masked: &Masked, thread: Unlisted, cause: Cause) {
     events::note_wake(masked, thread.get());
     match Worker::current(masked).filter(|worker| worker.cpu.get().id.scheduler == last.scheduler) {
         Some(worker) => worker.enqueue(masked, thread, cause),
-        None => Scheduler::get(last.scheduler).enqueue(masked, last.index.into(), thread, Cause::Outside),
+        None => {
+            let cause = if cause == Cause::Moved { cause } else { Cause::Outside };
+            Scheduler::get(last.scheduler).enqueue(masked, last.index.into(), thread, cause);
+        }
     }
 }
 
@@ -63,7 +66,7 @@ pub fn ready(masked: &Masked, thread: Unlisted, cause: Cause) {
 pub fn requeue(masked: &Masked, thread: &'static Task, lowered: bool) {
     let Some(Scheduler { cpus, .. }) = Scheduler::of(thread) else { return };
     if Current::task().is_some_and(|caller| ptr::eq(caller, thread)) {
-        if lowered && cpus.iter().any(|cpu| cpu.queue.occupied().top_level() < thread.level()) {
+        if lowered && cpus.iter().any(|cpu| cpu.queue.occupied().meets(Classes::above(thread.level()))) {
             masked.yield_later();
         }
         return;
@@ -71,6 +74,6 @@ pub fn requeue(masked: &Masked, thread: &'static Task, lowered: bool) {
     // If need be we look in every queue, under its lock. A push that comes after our look reads the new level.
     let likeliest = thread.queued_on.get().and_then(|cpu| cpus.get(usize::from(cpu.index)));
     if let Some(thread) = likeliest.into_iter().chain(cpus).find_map(|cpu| cpu.queue.take(masked, thread)) {
-        ready(masked, thread, Cause::Notified);
+        ready(masked, thread, Cause::Moved);
     }
 }

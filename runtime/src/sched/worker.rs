@@ -3,16 +3,14 @@
 use super::cpu::Cpu;
 use super::events::RanOn;
 use super::idle::Urgency;
-use super::scheduler::Scheduler;
-use super::spares::Status;
-use crate::policy::Cause;
+use super::scheduler::{Config, Scheduler};
+use super::status::Status;
+use crate::policy::{Cause, Meter, OwnKernelThread, Run};
 use crate::stack::{PooledStack, StackCache};
-use crate::sys::glibc::TlsOffset;
-use crate::sys::{Host, Platform};
-use crate::task::registry::TaskCache;
-use crate::task::{CpuId, Current, Local, Masked, Unlisted, local};
-use std::cell::{Cell, UnsafeCell};
-use std::ptr::NonNull;
+use crate::sys::{Host, Instant, Platform, glibc::TlsOffset, kernel_thread};
+use crate::task::{CpuId, Current, Local, Masked, Unlisted, local, registry::TaskCache};
+use std::cell::{Cell, RefCell, UnsafeCell};
+use std::{ptr::NonNull, time::Duration};
 
 /// Lives on its kernel thread's stack.
 #[repr(C)]
@@ -26,9 +24,11 @@ pub struct Worker {
     pub locals: TlsOffset<Local>,
     /// The CPU that it serves, or last served.
     pub cpu: Cell<&'static Cpu>,
-    pub on_errand: Cell<bool>,
-    /// The count of switches when the slice began.
-    pub slice_start: Cell<u64>,
+    pub config: Config,
+    pub meter: RefCell<Meter>,
+    /// The last run, until the run queue has been told of it.
+    pub last_run: Cell<Run>,
+    short_turns: Cell<bool>,
     caches: UnsafeCell<Caches>,
 }
 
@@ -38,7 +38,7 @@ pub struct Caches {
 }
 
 impl Worker {
-    pub fn new(host: Host, status: &'static Status, scheduler: &'static Scheduler, stack_class: u8) -> Self {
+    pub fn new(host: Host, status: &'static Status, scheduler: &'static Scheduler, config: Config) -> Self {
         Self {
             host,
             status,
@@ -46,9 +46,14 @@ impl Worker {
             platform: Platform::get(),
             locals: Platform::get().glibc.offset_of(local()),
             cpu: Cell::new(&scheduler.cpus[0]),
-            on_errand: Cell::new(false),
-            slice_start: Cell::new(0),
-            caches: UnsafeCell::new(Caches { tasks: TaskCache::for_worker(), stacks: StackCache::new(stack_class) }),
+            config,
+            meter: RefCell::default(),
+            last_run: Cell::default(),
+            short_turns: Cell::new(false),
+            caches: UnsafeCell::new(Caches {
+                tasks: TaskCache::for_worker(),
+                stacks: StackCache::new(config.stack_class),
+            }),
         }
     }
 
@@ -72,9 +77,31 @@ impl Worker {
         self.cpu.get().seat.is_held_by(self.status)
     }
 
-    pub fn begin_slice(&self) {
+    /// Lets a spare have the CPU, because the running thread is about to block.
+    pub fn give_up_cpu(&self, masked: &Masked) {
+        if self.config.max_spares != 0 {
+            self.scheduler.unseat(masked, self.cpu.get(), self.status);
+        }
+    }
+
+    /// Call it on being given an order.
+    pub fn begin_service(&self) {
+        self.meter.borrow_mut().start(Instant::now(), self);
+        self.last_run.take();
         self.host.begin_slice();
-        self.slice_start.set(self.status.switches.get());
+    }
+
+    /// Asks the kernel for short turns on a core, which get the core sooner, or for the usual ones.
+    pub fn prefer_short_turns(&self, short: bool) {
+        if self.short_turns.replace(short) != short {
+            kernel_thread::prefer_short_turns(short);
+        }
+    }
+
+    /// When the running thread was switched to, or a little before.
+    #[inline(always)]
+    pub fn rough_time(&self) -> Instant {
+        self.meter.borrow().read_at()
     }
 
     /// Queues a thread for the running one, which gives way if the other has a better level.
@@ -83,12 +110,9 @@ impl Worker {
         if Current::task().is_some_and(|running| thread.get().level() < running.level()) {
             masked.yield_later();
         }
-        let urgency = if cause == Cause::Spawned { Urgency::High } else { Urgency::Low };
-        // An errand carries on with the threads that its own wake, rather than leave them behind a computation.
-        let cause = if self.on_errand.get() { Cause::Outside } else { cause };
         let cpu = self.cpu.get();
-        cpu.queue.push(masked, thread, cause);
-        self.scheduler.idlers.notify(cpu.index(), urgency);
+        cpu.queue.push(masked, thread, cause, self.rough_time());
+        self.scheduler.idlers.notify(cpu.index(), if cause == Cause::Spawned { Urgency::High } else { Urgency::Low });
     }
 
     /// What recorded events call this worker.
@@ -112,5 +136,15 @@ impl Worker {
         if self.caches(|caches| caches.stacks.flush(masked, &self.scheduler.stacks)) {
             self.scheduler.keeper.ring();
         }
+    }
+}
+
+impl OwnKernelThread for Worker {
+    fn cpu_time(&self) -> Duration {
+        kernel_thread::cpu_time(self.status.tid())
+    }
+
+    fn sleeps(&self) -> u64 {
+        kernel_thread::own_sleeps()
     }
 }

@@ -1,30 +1,28 @@
 //! A worker's life: it is hired, waits as a spare, serves a CPU, and waits again.
 //!
-//! | State     | It is                                                   | It leaves that state when                        |
-//! |-----------|---------------------------------------------------------|--------------------------------------------------|
-//! | Spare     | listed in `Spares`, and asleep                          | it gets an order, or has been unneeded for long  |
-//! | Busy      | running threads, and holds a CPU's seat                 | its queue is empty, or the monitor unseats it    |
-//! | Idle      | searching or resting, and holds the seat                | it finds a thread                                |
-//! | Unseated  | still in the thread that it was stuck in                | that thread stops; it is then a spare            |
-//! | On errand | running a CPU's urgent threads beside the seat's holder | none is left, or at a tick; it is then a spare   |
+//! | State     | It is                                                   | It leaves that state when                       |
+//! |-----------|---------------------------------------------------------|-------------------------------------------------|
+//! | Spare     | listed in `Spares`, and asleep                          | it gets an order, or has been unneeded for long |
+//! | Busy      | running threads, and holds a CPU's seat                 | its queue is empty, or the seat is vacated      |
+//! | Idle      | searching or resting, and holds the seat                | it finds a thread                               |
+//! | Unseated  | still running the thread that blocked or was stuck      | that thread stops; it is then a spare           |
+//! | On errand | running a CPU's urgent threads beside the seat's holder | none is left, or at a tick; it is then a spare  |
 
 use super::scheduler::{Config, Scheduler};
-use super::spares::{Order, Status};
+use super::status::{Order, Status};
 use super::worker::Worker;
+use crate::policy::tuning::ERRAND_AFTERMATH;
 use crate::sys::{self, Host, Instant, Platform, kernel_thread};
-use crate::task::{Masked, local};
+use crate::task::{Masked, list::Unlisted, local};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
-use std::{io, ptr, time::Duration};
-
-/// By then the kernel owes the monitor a turn. Without it, one short sleep in a hundred ended 2 ms late under load.
-const SECOND_CHOICE: Duration = Duration::from_micros(100);
+use std::{io, mem::ManuallyDrop, ptr};
 
 /// Starts a worker, and waits until it is among the spares. One thread at a time calls this.
 pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
     const WAITING: u32 = u32::MAX;
-    // ORDERING: Acquire pairs with the Release of the worker that last had the status.
-    let status = match scheduler.statuses().find(|status| status.tid.load(Acquire) == 0) {
+    let reused = scheduler.spares.reuse_status(&Masked::new());
+    let status = match reused {
         Some(status) => status,
         None => {
             let status = kernel_thread::boxed(Status::new(scheduler.statuses().next()))?;
@@ -43,14 +41,21 @@ pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
         sys::futex_wake(word);
     };
     scheduler.workers.fetch_add(1, SeqCst);
-    let spawned = kernel_thread::spawn(Platform::get().glibc.block_size(), move || {
-        work(scheduler, config, status, report);
+    let retire = move |masked: &Masked| {
+        // SAFETY: the status is ours, and its worker is off the list of spares or has never been on it.
+        scheduler.spares.keep_status(masked, unsafe { Unlisted::new(status) });
         scheduler.workers.fetch_sub(1, SeqCst);
+    };
+    let spawned = kernel_thread::spawn(Platform::get().glibc.block_size(), move || {
+        // Never lifted: no tick may preempt the scheduler loop.
+        let masked = ManuallyDrop::new(Masked::new());
+        work(&masked, scheduler, config, status, report);
+        retire(&masked);
         if scheduler.stopping.load(SeqCst) {
             scheduler.keeper.ring();
         }
     });
-    spawned.inspect_err(|_| _ = scheduler.workers.fetch_sub(1, SeqCst))?;
+    spawned.inspect_err(|_| retire(&Masked::new()))?;
     loop {
         match errno.load(Acquire) {
             WAITING => _ = sys::futex_wait(&errno, WAITING, Instant::NEVER),
@@ -61,50 +66,59 @@ pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
 }
 
 /// A worker's main function. It calls `report` with zero once it is a spare, or with the `errno` of a failure.
-fn work(scheduler: &'static Scheduler, config: Config, status: &'static Status, report: impl FnOnce(i32)) {
+fn work(
+    masked: &Masked,
+    scheduler: &'static Scheduler,
+    config: Config,
+    status: &'static Status,
+    report: impl FnOnce(i32),
+) {
     kernel_thread::set_name(c"setpark-worker");
-    // Never lifted: no tick may preempt the scheduler loop.
-    let masked = std::mem::ManuallyDrop::new(Masked::new());
     let worker = match Host::new(config.clock, config.slice, config.blocked_signals, &status.held) {
-        Ok(host) => Worker::new(host, status, scheduler, config.stack_class),
+        Ok(host) => Worker::new(host, status, scheduler, config),
         Err(error) => return report(error.raw_os_error().unwrap_or(libc::ENOMEM)),
     };
     local().host.set(ptr::from_ref(&worker).cast());
-    // ORDERING: Relaxed, as joining the spares publishes it.
     status.tid.store(sys::kernel_tid(), Relaxed);
-    kernel_thread::prefer_short_turns(true);
-    scheduler.spares.join(&masked, status);
+    worker.become_spare(masked);
+    scheduler.started_workers.fetch_add(1, SeqCst);
     report(0);
-    while let Some(order) = scheduler.spares.await_order(&masked, status) {
+    while let Some(order) = scheduler.spares.await_order(masked, status) {
         let (Order::Hold(cpu) | Order::Errand(cpu)) = order;
-        let holds = order == Order::Hold(cpu);
         worker.cpu.set(&scheduler.cpus[cpu]);
-        worker.on_errand.set(!holds);
-        if holds {
-            kernel_thread::prefer_short_turns(false);
+        worker.begin_service();
+        match order {
+            Order::Hold(_) => worker.serve(masked),
+            Order::Errand(_) => worker.run_errand(masked),
         }
-        worker.serve(&masked);
-        if holds {
-            kernel_thread::prefer_short_turns(true);
-        }
-        // A worker that a thread has made deaf to ticks is soon replaced, and so comes here.
+        worker.host.ticker.pause();
+        // A worker that a thread has made deaf to ticks is soon unseated, and so comes here.
         worker.host.restore_signal_mask();
-        worker.flush_stacks(&masked);
-        status.on_errand.store(false, Relaxed);
-        scheduler.spares.join(&masked, status);
+        worker.flush_stacks(masked);
+        worker.become_spare(masked);
         // The runtime's last thread may have just ended here, unseen by a dormant monitor.
         // ORDERING: SeqCst, between our count of exits and our loads of the two flags.
         fence(SeqCst);
         if scheduler.dropped.load(SeqCst) {
             scheduler.rouse_monitor();
         }
-        if !holds {
+        if order == Order::Errand(cpu) {
             // Our wake-up may have preempted the monitor, and as we sleep the kernel may give the core to a computing
             // worker instead, until its next tick. One more wake-up makes it choose again.
-            status.nap(Instant::after(SECOND_CHOICE));
+            status.bell.wait(Instant::after(ERRAND_AFTERMATH));
         }
     }
-    worker.caches(|caches| caches.tasks.give_back(&masked, usize::MAX));
+    scheduler.started_workers.fetch_sub(1, SeqCst);
+    worker.caches(|caches| caches.tasks.give_back(masked, usize::MAX));
     local().host.set(ptr::null());
-    status.tid.store(0, Release);
+    status.tid.store(0, Relaxed);
+}
+
+impl Worker {
+    fn become_spare(&self, masked: &Masked) {
+        // A spare has to get a core as soon as it is woken.
+        self.prefer_short_turns(true);
+        self.scheduler.spares.join(masked, self.status);
+        self.scheduler.cpus.iter().for_each(|cpu| self.scheduler.fill_seat(masked, cpu));
+    }
 }

@@ -1,5 +1,6 @@
 //! What the runtime knows of one thread, green or not: its *task*, which is xv6's `struct proc`.
 
+use super::account::Account;
 use super::activity::Activity;
 use super::deferred::Deferred;
 use super::id::{AtomicCpuId, Owner, ThreadId, Title};
@@ -60,8 +61,6 @@ pub struct Task {
     pub(super) owner: AtomicU64,
     /// Handles, plus one while the thread lives. Zero while the task is free.
     pub references: AtomicU32,
-    /// The thread's lane, under the lock of its run queue.
-    pub lane: Cell<u8>,
     /// The size of its stack, as a power of two. Written by the spawner.
     pub stack_class: Cell<u8>,
     /// The priority level that it is scheduled at. Written under the lock of `inheritance`.
@@ -69,6 +68,8 @@ pub struct Task {
     pub state: LifeCycle,
     /// The kernel's id of the thread that runs it, or last did.
     pub kernel_thread: AtomicI32,
+    /// It belongs to whoever has the task: its worker, its run queue, or the holder of its `Unlisted`.
+    pub account: Cell<Account>,
 
     /// The wait that it makes in a wait queue. It is here, where it is never freed, so that anyone may nudge it.
     pub queued: Wait,
@@ -118,7 +119,7 @@ impl Task {
             wait: Cell::new(ptr::null()),
             owner: AtomicU64::new(Owner::first(index).0),
             references: AtomicU32::new(0),
-            lane: Cell::new(0),
+            account: Cell::new(Account::default()),
             stack_class: Cell::new(0),
             level: AtomicU8::new(NORMAL),
             state: LifeCycle::new(),

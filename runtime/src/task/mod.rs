@@ -1,5 +1,6 @@
 //! One thread's data, and the tools that every higher layer uses: the mask, the spin lock and the list.
 
+mod account;
 mod activity;
 pub mod alarm;
 mod context;
@@ -24,6 +25,7 @@ cfg_if::cfg_if! {
     }
 }
 
+pub use account::Account;
 pub use activity::{Activity, Note, PHASE_MASK, Phase, Reason, Waiting};
 pub use context::{Context, assert_may_park, parked_while_masked};
 pub use control_block::{Job, Task, TaskList, Unlisted, Wait, Wakeup};

@@ -63,6 +63,7 @@ impl RawSpinLock {
 }
 
 /// A value under a spin lock.
+#[repr(C)]
 pub struct SpinLock<T> {
     lock: RawSpinLock,
     rank: Rank,

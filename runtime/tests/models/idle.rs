@@ -1,8 +1,7 @@
 //! A CPU going idle against new work. A CPU that sleeps through it is a deadlock, which loom reports.
 
-use crate::policy::Cause;
+use crate::policy::{Cause, Run, tuning::DEFAULT_SLICE};
 use crate::sched::idle::{Idlers, Urgency};
-use crate::sched::lanes::LaneSet;
 use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
 use crate::sched::timers::Timers;
@@ -21,14 +20,17 @@ struct Machine {
 
 impl Machine {
     fn new(cpus: usize) -> Rc<Self> {
-        Rc::new(Self { idlers: Idlers::new(cpus), queue: RunQueue::new(CpuId { scheduler: SchedulerId(0), index: 0 }) })
+        Rc::new(Self {
+            idlers: Idlers::new(cpus),
+            queue: RunQueue::new(CpuId { scheduler: SchedulerId(0), index: 0 }, DEFAULT_SLICE),
+        })
     }
 
     /// Searches and rests as `Worker::idle` does, until it has a thread, which then keeps the CPU for good.
     fn search(&self, cpu: usize, mut nap_until: Option<Instant>) {
         let masked = Masked::new();
         let has_work = || !self.queue.is_empty(&masked);
-        while self.queue.pop(&masked, LaneSet::ALL).is_none() {
+        while self.queue.pop(&masked, Run::default()).is_none() {
             self.idlers.rest(cpu, nap_until.take(), has_work, || Instant::NEVER);
         }
         self.idlers.stop_searching(cpu, has_work);
@@ -44,7 +46,7 @@ impl Machine {
 
     fn enqueue(&self, urgency: Urgency) {
         // SAFETY: the task is new, and has no thread.
-        self.queue.push(&Masked::new(), unsafe { Unlisted::new(new_task()) }, Cause::Notified);
+        self.queue.push(&Masked::new(), unsafe { Unlisted::new(new_task()) }, Cause::Spawned, Instant(0));
         self.idlers.notify(0, urgency);
     }
 }

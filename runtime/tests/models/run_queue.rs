@@ -1,9 +1,10 @@
 //! A run queue against a thief, and against a joiner that takes a thread from its middle.
 
-use crate::policy::Cause;
-use crate::sched::lanes::LaneSet;
+use crate::policy::{Cause, Run, tuning::DEFAULT_SLICE};
+use crate::policy::{Classes, steal::Steal};
 use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
+use crate::sys::Instant;
 use crate::task::{CpuId, Masked, SchedulerId, Task, Unlisted};
 use loom::thread::{self, JoinHandle};
 use std::{iter, rc::Rc};
@@ -13,7 +14,7 @@ type Queues = Rc<[RunQueue; 2]>;
 fn push(queue: &RunQueue, cause: Cause) -> &'static Task {
     let thread = new_task();
     // SAFETY: the task is new, and has no thread.
-    queue.push(&Masked::new(), unsafe { Unlisted::new(thread) }, cause);
+    queue.push(&Masked::new(), unsafe { Unlisted::new(thread) }, cause, Instant(0));
     thread
 }
 
@@ -24,7 +25,7 @@ fn run(thread: Unlisted) -> usize {
 }
 
 fn drain(queue: &RunQueue) -> Vec<usize> {
-    iter::from_fn(|| queue.pop(&Masked::new(), LaneSet::ALL)).map(run).collect()
+    iter::from_fn(|| queue.pop(&Masked::new(), Run::default())).map(run).collect()
 }
 
 /// Moves up to two threads from queue 0 to queue 1, and runs all that are there.
@@ -32,7 +33,12 @@ fn thief(queues: &Queues) -> JoinHandle<Vec<usize>> {
     let queues = queues.clone();
     thread::spawn(move || {
         let masked = Masked::new();
-        queues[1].push_all(&masked, queues[0].steal(&masked, LaneSet::ALL, 2), Cause::Moved);
+        queues[1].push_all(
+            &masked,
+            queues[0].steal(&masked, Steal { classes: Classes::ALL, most: 2 }),
+            Cause::Moved,
+            Instant(0),
+        );
         drain(&queues[1])
     })
 }
@@ -48,7 +54,8 @@ fn assert_each_ran_once(queues: &Queues, mut ran: Vec<usize>, count: usize) {
 #[test]
 fn the_owner_and_a_thief_run_each_thread_once() {
     check(3, || {
-        let queues = Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index })));
+        let queues =
+            Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index }, DEFAULT_SLICE)));
         let thief = thief(&queues);
         for cause in [Cause::Woken, Cause::Preempted, Cause::Woken] {
             push(&queues[0], cause);
@@ -61,7 +68,8 @@ fn the_owner_and_a_thief_run_each_thread_once() {
 #[test]
 fn a_joiner_takes_a_thread_only_from_the_queue_that_holds_it() {
     check(2, || {
-        let queues = Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index })));
+        let queues =
+            Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index }, DEFAULT_SLICE)));
         push(&queues[0], Cause::Notified);
         let wanted = push(&queues[0], Cause::Notified);
         let thief = thief(&queues);

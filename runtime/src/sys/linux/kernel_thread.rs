@@ -78,6 +78,16 @@ pub fn cpu_time(tid: i32) -> Duration {
     Duration::from_nanos(clock::read((!tid << 3) | 4 | 2).unwrap_or(0))
 }
 
+/// How often the calling kernel thread has gone to sleep.
+pub fn own_sleeps() -> u64 {
+    // SAFETY: all zeroes is a valid value, and it outlives the call.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        syscall(libc::SYS_getrusage, [libc::RUSAGE_THREAD as usize, &raw mut usage as usize]);
+        usage.ru_nvcsw as u64
+    }
+}
+
 /// Whether kernel thread `tid` is on a core or waiting for one. `None` without `/proc` or a free descriptor.
 pub fn is_runnable(tid: i32) -> Option<bool> {
     let (mut path, mut text) = ([0u8; 48], [0u8; 64]);

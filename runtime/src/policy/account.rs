@@ -1,0 +1,96 @@
+//! A thread's account of CPU time.
+//!
+//! Running spends the balance. Sleeping earns the share that the thread would have had if it had been runnable, up to
+//! a limit. A thread whose balance is spent is *in debt*, and pays by sitting out one round for each quantum it owes.
+//! This is deficit round robin, with a fast lane for those in credit.
+//!
+//! Rejected: virtual run time, as in Linux. It needs a sorted tree, whose cache misses cost more than a switch, and a
+//! clock for each CPU, which has to be converted whenever a thread moves.
+
+use super::class::Class;
+use super::tuning::{BLOCKING_RUNS, CREDIT_QUANTA, DEFAULT_SLICE, QUANTA_PER_SLICE};
+use crate::sys::Instant;
+use crate::task::Account;
+use std::time::Duration;
+
+/// A run queue keeps this many rounds ahead. Any debt beyond that is forgiven.
+pub const ROUNDS: usize = 64;
+
+/// What a thread in debt earns in one round: a power of two of nanoseconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Quantum(u32);
+
+impl Quantum {
+    pub fn of(slice: Duration) -> Self {
+        Self((slice.min(DEFAULT_SLICE) / QUANTA_PER_SLICE).subsec_nanos().next_power_of_two().ilog2())
+    }
+
+    #[inline(always)]
+    fn times(self, count: i32) -> i32 {
+        count << self.0
+    }
+}
+
+/// What one run of a thread took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// CPU time, in nanoseconds.
+    pub nanos: u32,
+    /// Whether it spent most of the run asleep in the kernel.
+    pub blocked: bool,
+}
+
+impl Account {
+    #[inline(always)]
+    pub fn class(&self) -> Class {
+        Class(self.class)
+    }
+
+    /// A new thread starts with all the credit that one can have.
+    #[inline(always)]
+    pub(super) fn open(quantum: Quantum) -> Self {
+        Self { balance: quantum.times(CREDIT_QUANTA), ..Self::default() }
+    }
+
+    /// Charges a run that ended at `now`.
+    #[inline(always)]
+    pub fn charge(&mut self, usage: Usage, now: Instant) {
+        self.balance = self.balance.saturating_sub_unsigned(usage.nanos);
+        self.blocking_runs = if usage.blocked { BLOCKING_RUNS } else { self.blocking_runs.saturating_sub(1) };
+        (self.stopped_at, self.has_run) = (now, true);
+    }
+
+    /// Credits a thread that wakes at `now`, to share a CPU with `rivals` others.
+    #[inline(always)]
+    pub(super) fn wake(&mut self, now: Instant, rivals: u32, quantum: Quantum) {
+        if now > self.stopped_at {
+            let earned = (now.0 - self.stopped_at.0) / (u64::from(rivals) + 1);
+            let owed = self.balance.max(-quantum.times(ROUNDS as i32));
+            self.balance =
+                i64::from(owed).saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA).into()) as i32;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_credit(&self) -> bool {
+        self.balance > 0
+    }
+
+    /// Clears any debt, and returns the rounds that the thread must sit out for that.
+    #[inline(always)]
+    pub(super) fn repay(&mut self, quantum: Quantum) -> u32 {
+        if self.is_in_credit() {
+            return 0;
+        }
+        let owed = self.balance.unsigned_abs().min(quantum.times(ROUNDS as i32) as u32);
+        let rounds = (owed >> quantum.0) + 1;
+        self.balance = quantum.times(rounds as i32) - owed as i32;
+        rounds
+    }
+
+    /// Whether the thread has blocked lately, so that its worker should give up the CPU before it runs the thread.
+    #[inline(always)]
+    pub fn expects_to_block(&self) -> bool {
+        self.blocking_runs != 0
+    }
+}

@@ -1,0 +1,76 @@
+//! The meter, the steal rule and the monitor's verdicts, case by case.
+
+use super::machine::{MS, OnCore, US};
+use crate::policy::stall::{History, Look, OtherKernelThread, Verdict};
+use crate::policy::steal::{self, Glance};
+use crate::policy::tuning::{DEFAULT_SLICE, MOST_STOLEN};
+use crate::policy::{Meter, Usage};
+use crate::sys::Instant;
+use std::time::Duration;
+
+#[test]
+fn time_that_the_kernel_gave_to_others_is_not_charged() {
+    let mut meter = Meter::default();
+    meter.start(Instant(0), &OnCore(0));
+    assert_eq!(meter.measure(Instant(5 * MS), false, &OnCore(15 * US)), Usage { nanos: 15_000, blocked: false });
+}
+
+#[test]
+fn short_runs_are_timed_by_the_batch_until_one_is_long() {
+    let (mut meter, mut now, mut readings) = (Meter::default(), 0, 0);
+    for _ in 0..10_000 {
+        now += 100;
+        let usage = meter.estimate().unwrap_or_else(|| {
+            readings += 1;
+            meter.measure(Instant(now), false, &OnCore(now))
+        });
+        assert_eq!(usage.nanos, 100);
+    }
+    assert!(readings < 1000, "{readings} readings of the clock");
+    assert_eq!(meter.measure(Instant(now + 4 * MS), true, &OnCore(now + 4 * MS)).nanos, 4_000_000);
+    assert_eq!(meter.estimate(), None);
+}
+
+#[test]
+fn an_idle_cpu_takes_half_of_a_queue_only_if_a_thread_has_waited_there() {
+    let glance = |waiting, picks| Glance { waiting, has_next: false, picks, picks_from_lanes: picks };
+    let stolen = |before, after| steal::when_idle(before, after).map(|steal| steal.most);
+    assert_eq!(stolen(glance(2, u32::MAX), glance(2, 1)), None, "its own CPU has served both");
+    assert_eq!(stolen(glance(9, 0), glance(7, 2)), Some(4));
+    assert_eq!(stolen(glance(1000, 0), glance(1000, 0)), Some(MOST_STOLEN));
+}
+
+/// A worker's CPU time, and whether it is runnable.
+struct Worker(u64, bool);
+
+impl OtherKernelThread for Worker {
+    fn cpu_time(&self) -> Duration {
+        Duration::from_nanos(self.0)
+    }
+
+    fn is_runnable(&self) -> Option<bool> {
+        Some(self.1)
+    }
+}
+
+/// The verdict on a worker that has not switched for `time`.
+fn verdict_after(time: u64, look: Look, worker: Worker) -> Verdict {
+    let (mut history, look) = (History::default(), Look { slice: DEFAULT_SLICE, ..look });
+    history.judge(Look { switches: 1, ..look }, &Worker(0, true));
+    history.judge(Look { now: Instant(time), ..look }, &worker)
+}
+
+#[test]
+fn a_worker_is_stuck_only_if_it_sleeps_or_computes_past_its_ticks() {
+    let needed = Look { needed: true, ..Look::default() };
+    assert_eq!(verdict_after(100 * US, needed, Worker(0, false)), Verdict::Suspect);
+    assert_eq!(verdict_after(MS, needed, Worker(0, false)), Verdict::Blocked);
+    assert_eq!(verdict_after(MS, Look::default(), Worker(0, false)), Verdict::Computing, "nobody needs the CPU");
+    assert_eq!(verdict_after(50 * MS, needed, Worker(MS, true)), Verdict::Computing, "it only waits for a core");
+    assert_eq!(verdict_after(50 * MS, needed, Worker(50 * MS, true)), Verdict::OutOfReach);
+    assert_eq!(verdict_after(50 * MS, Look { held: true, ..needed }, Worker(50 * MS, true)), Verdict::Computing);
+    assert_eq!(
+        verdict_after(3 * MS, Look { ticks_are_failing: true, ..needed }, Worker(US, true)),
+        Verdict::OutOfReach
+    );
+}

@@ -1,0 +1,92 @@
+//! The scheduler's tuning constants. The times behind them were measured on two cores of an AMD EPYC virtual machine.
+
+use std::time::Duration;
+
+// Sharing a CPU.
+
+/// The default time slice: one tick of a kernel at its common 250 Hz, or two at 1,000 Hz.
+pub const DEFAULT_SLICE: Duration = Duration::from_millis(2);
+/// A slice, or the default one if that is shorter, is this many quanta. A thread in debt earns one quantum a round.
+/// With more, a thread that is slightly in debt waits for fewer of those that compute.
+pub const QUANTA_PER_SLICE: u32 = 8;
+/// The most quanta that a thread can save up by sleeping. It is less than a slice, so one slice puts any thread in debt.
+pub const CREDIT_QUANTA: i32 = 4;
+/// While lower priorities wait, a higher one runs this many times as long as they do. They are not shut out, because
+/// one of them may hold a lock that has no inheritance.
+pub const PRIORITY_WEIGHT: i64 = 15;
+/// Likewise for the threads in credit against the rest of their priority, and for new threads against those in debt.
+pub const CREDIT_WEIGHT: i64 = 3;
+pub const NEW_WEIGHT: i64 = 1;
+/// For how long woken threads may run ahead of the queue, one after another. Each finds its data in the cache.
+pub const WAKE_STREAK_MICROS: u32 = 16;
+
+// Measuring what a thread uses.
+
+/// A run that takes longer than this is checked against the kernel's count of CPU time, which costs about 0.3 µs.
+pub const LONG_RUN: Duration = Duration::from_micros(50);
+/// After this many runs with no long one, a worker reads the clock only once a batch. A reading costs half a switch.
+pub const SHORT_RUNS_BEFORE_BATCHING: u32 = 512;
+pub const RUNS_PER_BATCH: u32 = 32;
+
+// Finding work.
+
+/// How long a thread must wait before it is stolen. A move costs about a microsecond in cache misses.
+/// At 8 µs, threads that only pass items to each other are twice as fast, but pipelines are up to 39% slower.
+pub const STEAL_DELAY: Duration = Duration::from_micros(3);
+/// The most threads that are stolen at once, which bounds the time that the victim's lock is held.
+pub const MOST_STOLEN: u32 = 32;
+/// How long a CPU searches before it rests: about what a sleep and a wake-up would cost.
+pub const SEARCH_TIME: Duration = Duration::from_micros(20);
+/// The most CPUs that spin as they search. Any other makes one pass.
+pub const MOST_SPINNERS: usize = 2;
+/// An idle CPU's naps double from the first to the longest, for as long as the other CPUs keep up with their queues.
+pub const FIRST_NAP: Duration = Duration::from_micros(50);
+pub const LONGEST_NAP: Duration = Duration::from_millis(1);
+
+// Timers and descriptors.
+
+/// The most timers that expire under one hold of their lock.
+pub const TIMER_BATCH: usize = 256;
+/// How often CPUs that have threads to run poll the epoll set. A poll that finds nothing costs about 0.2 µs.
+pub const POLL_PERIOD: Duration = Duration::from_micros(200);
+/// How long the workers may leave the epoll set alone before the monitor polls it.
+pub const MONITOR_POLL_PERIOD: Duration = Duration::from_micros(500);
+/// The most batches of events that one overdue poll takes, which bounds how long it keeps a worker or the monitor.
+pub const MOST_POLL_BATCHES: usize = 8;
+
+// Stuck workers and spares.
+
+/// The time between the monitor's looks doubles from the short one to the long one while all is well. A look costs
+/// about 5 µs.
+pub const SHORT_LOOK_PERIOD: Duration = Duration::from_micros(100);
+pub const LONG_LOOK_PERIOD: Duration = Duration::from_millis(1);
+/// The time between looks while threads keep blocking. The kernel adds its timer slack of 50 µs.
+pub const ALERT_LOOK_PERIOD: Duration = Duration::from_micros(10);
+/// How long after a thread has blocked a CPU's worker the monitor stays alert for another.
+pub const ALERT_TIME: Duration = Duration::from_millis(5);
+/// How long a worker may be blocked while threads wait for its CPU, and while none do.
+pub const BLOCKED_LIMIT: Duration = Duration::from_micros(200);
+pub const UNNEEDED_LIMIT: Duration = Duration::from_millis(10);
+/// The coarsest tick that kernels have. A worker is out of the tick's reach once it has run for this and two slices.
+pub const KERNEL_TICK: Duration = Duration::from_millis(10);
+/// How long a thread that the program has masked may compute. Past this it is probably waiting for a preempted one.
+pub const HELD_LIMIT: Duration = Duration::from_secs(1);
+/// A worker that switches more often than this between two looks needs no help.
+pub const FEW_SWITCHES: u64 = 4;
+/// For how many runs a thread that has blocked is expected to do so again. A wrong guess costs about 10 µs.
+pub const BLOCKING_RUNS: u8 = 4;
+/// How long a runtime without spares stalls before it says why.
+pub const STALL_WARNING: Duration = Duration::from_secs(1);
+/// The default cap on spares, which is Go's.
+pub const DEFAULT_SPARES: usize = 10_000;
+/// How long a spare waits for work before it ends, unless it is the last.
+pub const SPARE_LINGER: Duration = Duration::from_secs(1);
+/// How long to leave a kernel that has refused a thread before asking again.
+pub const HIRE_PAUSE: Duration = Duration::from_millis(20);
+/// How long after an errand its worker wakes once more. Without that, one short sleep in a hundred ended 2 ms late.
+pub const ERRAND_AFTERMATH: Duration = Duration::from_micros(100);
+
+// Memory.
+
+/// A stack goes back to the kernel once it has lain unused for between one and two of these.
+pub const TRIM_PERIOD: Duration = Duration::from_secs(1);
