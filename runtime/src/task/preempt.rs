@@ -53,7 +53,7 @@ fn on_tick(local: &Local, frame: &mut SignalFrame) {
     let Some(host) = local.host() else { return on_tick_of_os_thread(local) };
     host.ticked.store(true, Relaxed);
     let masked = local.mask.load(Relaxed) != 0;
-    if !masked && host.is_safe_point(frame) {
+    if !masked && !frame.broke_a_wait() && host.is_safe_point(frame) {
         local.alarm().map(AlarmState::count_tick);
         return preempt(frame);
     }
