@@ -1,11 +1,8 @@
 //! The std-shaped face of the runtime. This is the only layer that picks an engine: green threads or OS threads.
 
 pub mod alarm;
-<<<<<<< HEAD
-pub mod cancel;
-=======
 mod blocking;
->>>>>>> bfd9b74 (wip policy)
+pub mod cancel;
 mod engine;
 mod green;
 mod process;
