@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from plan import Run
+from plan import ON_ONE_CORE, Run
 from results import Results
 
 HERE = Path(__file__).resolve().parent
@@ -85,7 +85,7 @@ def setting(runs: list[Run], repeats: int) -> str:
 
 @contextmanager
 def started(run: Run, *arguments: str) -> Iterator["subprocess.Popen[str]"]:
-    cores = CORES[:1] if run.workload == "yield" else CORES[:2] if run.workers else CORES
+    cores = CORES[:1] if run.workload in ON_ONE_CORE else CORES[:2] if run.workers else CORES
     workers = str(run.workers or len(cores))
     env = {name: value for name, value in os.environ.items() if not name.startswith("SETPARK_")}
     env |= {"SETPARK_CPUS": workers, "GOMAXPROCS": workers}

@@ -43,7 +43,8 @@ def parse() -> argparse.Namespace:
         parser.error("--repeats must be at least 1")
     if args.save and (args.save.is_dir() or not args.save.parent.is_dir()):
         parser.error(f"--save needs a file in a folder that exists, and {args.save} is not one")
-    runs = (run for workload in args.workloads for run in runs_of(workload))
+    # Tables may share a run, which is made once.
+    runs = dict.fromkeys(run for workload in args.workloads for run in runs_of(workload))
     args.runs = [run for run in runs if run.backend in args.backends and run.threads <= args.max_threads]
     if not args.runs:
         parser.error("none of those workloads runs on those back ends with that few threads")

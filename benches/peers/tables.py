@@ -3,7 +3,19 @@
 import re
 import textwrap
 
-from plan import BACKENDS, BASIC, CROWD_BACKENDS, CROWDS, GROWTH, OVERSUBSCRIBED, PROGRAMS, WORKER_COUNTS
+from plan import (
+    BACKENDS,
+    BASIC,
+    CROWD_BACKENDS,
+    CROWDS,
+    GROWTH,
+    LOAD_BACKENDS,
+    LOADS,
+    OVERSUBSCRIBED,
+    PROGRAMS,
+    ROUTED,
+    WORKER_COUNTS,
+)
 from results import Results, Series
 
 
@@ -13,7 +25,7 @@ def cell(series: Series | None) -> str:
     if not (figure := series.figure()):
         return "failed"
     spread = (max(series.values) - min(series.values)) / 2 / figure
-    return f"{figure:,.{0 if figure >= 100 else 1}f} ±{spread:.0%}"
+    return f"{figure:,.{0 if figure >= 100 else 1 if figure >= 1 else 2}f} ±{spread:.0%}"
 
 
 def ratio(over: Series | None, under: Series | None) -> str:
@@ -40,6 +52,23 @@ def against_peers(results: Results, units: dict[str, str]) -> str:
         if any(found):
             rows.append([metric, unit, *map(cell, found), f"{best[0]:.2f} ({best[1]})" if best else "–"])
     return table(["Workload", "Unit"], [*BACKENDS, "setpark ÷ best peer"], rows)
+
+
+def loads(results: Results) -> str:
+    rows = []
+    for metric, (unit, threads) in LOADS.items():
+        if any(found := [results.find(metric, backend) for backend in LOAD_BACKENDS]):
+            rows.append([metric, unit, f"{threads:,}", *map(cell, found), ratio(found[0], found[1])])
+    return table(["Load", "Unit"], ["Threads", *LOAD_BACKENDS, "setpark ÷ std"], rows)
+
+
+def routed(results: Results) -> str:
+    rows = []
+    for metric, (other, backend) in ROUTED.items():
+        if ours := results.find(metric, "setpark"):
+            theirs = results.find(other, backend)
+            rows.append([metric, f"{other} on {backend}", "ns", cell(ours), cell(theirs), ratio(ours, theirs)])
+    return table(["Workload", "Compared with", "Unit"], ["Routed", "The other", "Routed ÷ other"], rows)
 
 
 def growth(results: Results) -> str:
@@ -72,6 +101,8 @@ def sections(results: Results) -> dict[str, str]:
     return {
         "basic": against_peers(results, BASIC),
         "programs": against_peers(results, PROGRAMS),
+        "loads": loads(results),
+        "routed": routed(results),
         "growth": growth(results),
         "workers": workers(results),
         "losses": losses(results),

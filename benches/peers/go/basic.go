@@ -230,12 +230,7 @@ func parked(n int) float64 {
 
 func hogLatency() float64 {
 	end := time.Now().Add(hogTime)
-	hogs := team(4*runtime.GOMAXPROCS(0), func(int) (rounds int) {
-		for ; time.Now().Before(end); rounds++ {
-			spin(rounds, 50_000)
-		}
-		return
-	})
+	hogs := team(4*runtime.GOMAXPROCS(0), func(int) int { return hog(end) })
 	late := make([]time.Duration, 0, 1000)
 	for len(late) == 0 || time.Now().Before(end) {
 		t := time.Now()

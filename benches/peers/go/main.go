@@ -46,6 +46,10 @@ func main() {
 	case "http":
 		serve()
 	default:
+		if load := loads[name]; load != nil {
+			report(name, load(threadCount()))
+			return
+		}
 		check(passes[name] != nil, "unknown workload")
 		report(name, perOp(firstN, passes[name]))
 	}
@@ -82,6 +86,13 @@ func spin(seed, steps int) int {
 		x ^= x << 17
 	}
 	return int(x >> 32)
+}
+
+func hog(end time.Time) (rounds int) {
+	for ; time.Now().Before(end); rounds++ {
+		spin(rounds, 50_000)
+	}
+	return
 }
 
 func memory() (used float64) {

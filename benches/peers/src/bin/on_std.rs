@@ -4,23 +4,34 @@
 mod blocking;
 #[path = "../blocking/checksum.rs"]
 mod checksum;
+#[path = "../blocking/loads.rs"]
+mod loads;
 
 fn main() {
     match &*peers::start() {
         "checksum" => checksum::measure(),
-        name => blocking::measure(name.into()),
+        name => match loads::find(name) {
+            Some(load) => loads::measure(name, load),
+            None => blocking::measure(name.into()),
+        },
     }
 }
 
 mod rt {
+    pub use std::os::unix::net as unix;
     pub use std::{net, thread};
+
+    /// std has no priorities.
+    pub fn high_priority() -> thread::Builder {
+        thread::Builder::new()
+    }
 
     pub fn run<T>(f: impl FnOnce() -> T) -> T {
         f()
     }
 
     pub mod sync {
-        pub use std::sync::{Condvar, Mutex, RwLock, mpsc};
+        pub use std::sync::{Barrier, Condvar, Mutex, RwLock, mpsc};
 
         /// std has no semaphore; this is the textbook one.
         pub struct Semaphore(Mutex<usize>, Condvar);

@@ -4,7 +4,7 @@ use crate::rt::*;
 use peers::*;
 use std::collections::VecDeque;
 use std::hint::black_box;
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 use std::time::{Duration, Instant};
@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 type Team = Vec<thread::JoinHandle<u64>>;
 
 /// Starts `k` threads, each running its own clone of `f` on its index.
-fn team(k: u64, f: impl FnOnce(u64) -> u64 + Clone + Send + 'static) -> Team {
+pub fn team(k: u64, f: impl FnOnce(u64) -> u64 + Clone + Send + 'static) -> Team {
     (0..k).map(|i| (i, f.clone())).map(|(i, f)| thread::spawn(move || f(i))).collect()
 }
 
 /// Joins a team and adds up its results.
-fn total(team: Team) -> u64 {
+pub fn total(team: Team) -> u64 {
     team.into_iter().map(|h| h.join().unwrap()).sum()
 }
 
@@ -176,19 +176,18 @@ pub fn skynet(trees: u64) -> Duration {
     t.elapsed()
 }
 
-pub fn parked(n: u64, before: f64) -> f64 {
+/// The bytes for each of `n` threads. `spawn` starts one that calls the function on the number.
+pub fn parked(n: u64, before: f64, spawn: impl Fn(fn(u64) -> u64, u64) -> thread::JoinHandle<u64>) -> f64 {
     static STARTED: AtomicU64 = AtomicU64::new(0);
     static RELEASED: AtomicBool = AtomicBool::new(false);
-    let mut threads = Vec::with_capacity(n as usize);
-    for i in 0..n {
-        threads.push(thread::spawn(move || {
-            STARTED.fetch_add(1, SeqCst);
-            while !RELEASED.load(SeqCst) {
-                thread::park();
-            }
-            i
-        }));
+    fn wait(i: u64) -> u64 {
+        STARTED.fetch_add(1, SeqCst);
+        while !RELEASED.load(SeqCst) {
+            thread::park();
+        }
+        i
     }
+    let threads: Team = (0..n).map(|i| spawn(wait, i)).collect();
     while STARTED.load(SeqCst) < n {
         thread::sleep(MS);
     }
@@ -219,17 +218,32 @@ pub fn compute() -> f64 {
     t.elapsed().as_secs_f64() * 1e3
 }
 
+/// Both ends of 100 connections on loopback, made with the module that is named.
+macro_rules! connections {
+    ($($net:ident)::+) => {{
+        let listener = $($net)::+::TcpListener::bind("127.0.0.1:0").unwrap();
+        let connect = |_| {
+            let client = $($net)::+::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            let server = listener.accept().unwrap().0;
+            client.set_nodelay(true).unwrap();
+            server.set_nodelay(true).unwrap();
+            (client, server)
+        };
+        (0..100).map(connect).collect()
+    }};
+}
+
 pub fn echo(n: u64) -> Duration {
-    let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let connect = |_| {
-        let client = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        (client, listener.accept().unwrap().0)
-    };
-    let pairs: Vec<_> = (0..100).map(connect).collect();
+    echo_over(connections!(net), n)
+}
+
+pub fn echo_std(n: u64) -> Duration {
+    echo_over(connections!(std::net), n)
+}
+
+fn echo_over<S: Read + Write + Send + 'static>(pairs: Vec<(S, S)>, n: u64) -> Duration {
     let (t, mut threads) = (Instant::now(), Vec::new());
     for (mut client, mut server) in pairs {
-        client.set_nodelay(true).unwrap();
-        server.set_nodelay(true).unwrap();
         threads.push(thread::spawn(move || {
             let (mut buf, mut echoed) = ([0; 64], 0);
             while server.read_exact(&mut buf).is_ok() {
@@ -249,5 +263,20 @@ pub fn echo(n: u64) -> Duration {
         }));
     }
     assert_eq!(total(threads), n);
+    t.elapsed()
+}
+
+/// Reads the program's own file from the page cache, 64 bytes at a time.
+pub fn file_read(n: u64) -> Duration {
+    let path = std::env::current_exe().unwrap();
+    let (expected, mut file) = (std::fs::read(&path).unwrap(), std::fs::File::open(path).unwrap());
+    let (t, mut buf) = (Instant::now(), [0; 64]);
+    for _ in 0..n / 1000 {
+        for piece in expected[..1000 * 64].chunks(64) {
+            file.read_exact(&mut buf).unwrap();
+            assert_eq!(buf, piece);
+        }
+        file.rewind().unwrap();
+    }
     t.elapsed()
 }

@@ -1,6 +1,6 @@
 //! The workloads, written once against std's names for setpark, std and may. The including program supplies `rt`.
 
-mod basic;
+pub mod basic;
 mod crowd;
 
 use basic::*;
@@ -22,10 +22,12 @@ pub fn measure(name: String) {
             "rwlock" => per_op(FIRST_N, rwlock),
             "channel" => per_op(FIRST_N, channel),
             "skynet" => per_op(1, skynet) / 1e6,
-            "parked" => parked(thread_count(), before),
+            "parked" => parked(thread_count(), before, |f, i| crate::rt::thread::spawn(move || f(i))),
             "hog-latency" => hog_latency(),
             "compute" => compute(),
             "echo" => per_op(FIRST_N, echo),
+            "echo-std" => per_op(FIRST_N, echo_std),
+            "file-read" => per_op(FIRST_N, file_read),
             "timers" => return crowd::timers(thread_count()),
             "growth" => return crowd::growth(thread_count()),
             _ => panic!("unknown workload {name}"),
