@@ -135,7 +135,7 @@ impl Dump {
 #[must_use]
 pub fn dump() -> Dump {
     let mut inspector = Inspector { unwinder: Unwinder::new(), frames: Vec::new(), stacks: HashSet::new() };
-    inspector.unwinder.walk(arch::registers(), false, &mut inspector.frames);
+    inspector.unwinder.walk(arch::Registers::here(), false, &mut inspector.frames);
     let own_frames = inspector.share_frames();
     let mut threads = Vec::new();
     for member in census::members() {
@@ -224,7 +224,7 @@ impl Inspector {
         let tid = || member.task().kernel_thread.load(Relaxed);
         let first_tid = tid();
         let Some(asleep) = Asleep::of(first_tid) else { return Some(State::Running.into()) };
-        self.unwinder.walk([asleep.pc, asleep.sp, UNKNOWN], false, &mut self.frames);
+        self.unwinder.walk(arch::Registers { pc: asleep.pc, sp: asleep.sp, fp: UNKNOWN }, false, &mut self.frames);
         // A thread that has exited has not stopped, but its worker may have gone to sleep for want of work.
         let is_its_sleep = asleep.is_still() && member.is_running() && tid() == first_tid;
         is_its_sleep.then_some(Finding { system_call: asleep.system_call, ..State::Blocked.into() })

@@ -6,7 +6,7 @@
 //! Rejected: frame pointers, which release builds lack; and holding the thread still, which puts a lock in the switch.
 
 use crate::sys;
-use crate::sys::arch::{DWARF_REGISTERS, PAGE, SIGNAL_FRAME_REGISTERS};
+use crate::sys::arch::{Registers, SIGNAL_RETURN_CODE, code_address};
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::{errno::Errno, unistd::Pid};
@@ -18,6 +18,8 @@ pub const DEPTH: usize = 128;
 /// Stands for a frame pointer that the kernel did not tell.
 pub const UNKNOWN: usize = usize::MAX;
 const WORD: usize = size_of::<usize>();
+/// The bytes copied at once: the smallest page of any CPU, so that a copy never runs into the next.
+const PAGE: usize = 4096;
 /// The bytes at the start of a function in which its prologue is sought.
 const PROLOGUE: usize = 128;
 /// How many bytes of stack are searched for a frame whose prologue does not tell its whole size.
@@ -27,12 +29,13 @@ const SEARCHED: usize = 64 << 10;
 #[derive(Clone, Copy)]
 enum Rule {
     /// The caller's stack pointer is `offset` from our stack or frame pointer. The saved words are relative to that.
-    /// A frame that has a frame pointer keeps it at least `least_size` above its stack pointer.
+    /// A frame that has a frame pointer keeps it at least `least_size` above its stack pointer. A return address
+    /// that is not saved is in the link register.
     Call {
         from_frame_pointer: bool,
         least_size: usize,
         offset: isize,
-        return_address: isize,
+        return_address: Option<isize>,
         frame_pointer: Option<isize>,
     },
     /// The kernel has saved every register.
@@ -59,26 +62,28 @@ impl Unwinder {
 
     /// Fills `frames` with an address inside each call, innermost first. With `from_signal`, those inside the first
     /// signal handler are left out.
-    pub fn walk(&mut self, mut registers: [usize; 3], mut from_signal: bool, frames: &mut Vec<usize>) {
+    pub fn walk(&mut self, mut registers: Registers, mut from_signal: bool, frames: &mut Vec<usize>) {
         self.memory.copied = 0..0;
         frames.clear();
         // A return address is just past its call, and may belong to the next function.
-        let mut address = registers[0];
+        let (mut address, mut link) = (registers.pc, None);
         while frames.len() < DEPTH {
             frames.push(address);
-            let rule = self.rule_at(address);
-            if let (UNKNOWN, Some(Rule::Call { from_frame_pointer: true, least_size, .. })) = (registers[2], rule) {
-                registers[2] = self.find_frame_pointer(registers[1].saturating_add(least_size)).unwrap_or(UNKNOWN);
+            // On aarch64 the code that ends a signal handler has no tables, and is known by its instructions.
+            let ends_handler = |code| (code == SIGNAL_RETURN_CODE).then_some(Rule::Signal);
+            let rule = self.rule_at(address).or_else(|| self.memory.word(registers.pc).and_then(ends_handler));
+            if let (UNKNOWN, Some(Rule::Call { from_frame_pointer: true, least_size, .. })) = (registers.fp, rule) {
+                registers.fp = self.find_frame_pointer(registers.sp.saturating_add(least_size)).unwrap_or(UNKNOWN);
             }
-            let Some(caller) = rule.and_then(|rule| self.memory.step(rule, registers)) else { return };
+            let Some(caller) = rule.and_then(|rule| self.memory.step(rule, registers, &mut link)) else { return };
             let signal = matches!(rule, Some(Rule::Signal));
             if signal && std::mem::take(&mut from_signal) {
                 frames.clear();
             }
-            if caller[0] == 0 || (!signal && caller[1] <= registers[1]) {
+            if caller.pc == 0 || (!signal && caller.sp < registers.sp) {
                 return;
             }
-            (registers, address) = (caller, caller[0] - usize::from(!signal));
+            (registers, address) = (caller, caller.pc - usize::from(!signal));
         }
     }
 
@@ -91,7 +96,7 @@ impl Unwinder {
     /// If `lowest` is too low, a return address that an earlier call left behind can add false frames to a backtrace.
     fn find_frame_pointer(&mut self, lowest: usize) -> Option<usize> {
         for candidate in (lowest..lowest.checked_add(SEARCHED)?).step_by(WORD) {
-            let return_address = self.memory.word(candidate + WORD)?;
+            let return_address = code_address(self.memory.word(candidate + WORD)?);
             if self.rule_at(return_address.wrapping_sub(1)).is_some() {
                 return Some(candidate);
             }
@@ -109,18 +114,20 @@ struct Memory {
 }
 
 impl Memory {
-    fn step(&mut self, rule: Rule, [_, stack, frame]: [usize; 3]) -> Option<[usize; 3]> {
+    /// The caller's registers. `link` is the link register, which is known only in a frame that a signal interrupted.
+    fn step(&mut self, rule: Rule, from: Registers, link: &mut Option<usize>) -> Option<Registers> {
         match rule {
             Rule::Signal => {
-                let [counter, stack, frame] =
-                    SIGNAL_FRAME_REGISTERS.map(|offset| self.word(stack.checked_add(offset)?));
-                Some([counter?, stack?, frame?])
+                let mut saved = |offset| self.word(from.sp.checked_add(offset)?);
+                *link = Registers::LINK_IN_SIGNAL_FRAME.and_then(&mut saved);
+                let Registers { pc, sp, fp } = Registers::IN_SIGNAL_FRAME;
+                Some(Registers { pc: saved(pc)?, sp: saved(sp)?, fp: saved(fp)? })
             }
             Rule::Call { from_frame_pointer, offset, return_address, frame_pointer, .. } => {
-                let stack = if from_frame_pointer { frame } else { stack }.checked_add_signed(offset)?;
-                let mut saved = |offset| self.word(stack.checked_add_signed(offset)?);
-                let frame = frame_pointer.map_or(Some(frame), &mut saved)?;
-                Some([saved(return_address)?, stack, frame])
+                let sp = if from_frame_pointer { from.fp } else { from.sp }.checked_add_signed(offset)?;
+                let mut saved = |offset| self.word(sp.checked_add_signed(offset)?);
+                let fp = frame_pointer.map_or(Some(from.fp), &mut saved)?;
+                Some(Registers { pc: code_address(return_address.map_or(link.take(), saved)?), sp, fp })
             }
         }
     }
@@ -162,11 +169,14 @@ fn read_rule<'a>(
     table_at: impl Fn(u64) -> Option<&'a [u8]>,
     context: &mut UnwindContext<usize>,
 ) -> Option<Rule> {
-    let [stack_pointer, frame_pointer, return_address] = DWARF_REGISTERS.map(gimli::Register);
+    let [stack_pointer, frame_pointer, return_address] =
+        [Registers::IN_DWARF.sp, Registers::IN_DWARF.fp, Registers::IN_DWARF.pc].map(|n| gimli::Register(n as u16));
     let bases = BaseAddresses::default().set_eh_frame_hdr(index);
     let index = EhFrameHdr::new(table_at(index)?, NativeEndian).parse(&bases, WORD as u8).ok()?;
     let start = index.eh_frame_ptr().direct().ok()?;
-    let (tables, bases) = (EhFrame::new(table_at(start)?, NativeEndian), bases.set_eh_frame(start));
+    let (mut tables, bases) = (EhFrame::new(table_at(start)?, NativeEndian), bases.set_eh_frame(start));
+    // For the instruction that marks signed return addresses. No table for x86-64 uses its code.
+    tables.set_vendor(gimli::Vendor::AArch64);
     let entry = index.table()?.fde_for_address(&tables, &bases, address, EhFrame::cie_from_offset).ok()?;
     if entry.is_signal_trampoline() {
         return Some(Rule::Signal);
@@ -183,7 +193,7 @@ fn read_rule<'a>(
                 least_size: sys::arch::least_frame_size(&code[..code.len().min(PROLOGUE)]),
                 from_frame_pointer: register == frame_pointer,
                 offset: offset as isize,
-                return_address: saved(return_address)?,
+                return_address: saved(return_address),
                 frame_pointer: saved(frame_pointer),
             })
         }

@@ -15,7 +15,7 @@ static LIBC: AtomicUsize = AtomicUsize::new(0);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
-    if let Some(stack) = local().stack().filter(|stack| stack.block.0 == thread as usize) {
+    if let Some(stack) = local().stack().filter(|stack| Platform::get().glibc.pthread_of(stack.block) == thread) {
         // The caller may fill all that it is told of, and a tick must still fit below that.
         let foot = stack.guard.end + Platform::get().tick_room();
         // SAFETY: the caller vouches for `attributes`, which is initialised first.

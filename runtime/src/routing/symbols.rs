@@ -46,7 +46,7 @@ fn duration(time: &timespec) -> Option<Duration> {
     Some(Duration::new(time.tv_sec.try_into().ok()?, nanos))
 }
 
-/// libc declares this variadic; on x86-64 that passes integers in the same places.
+/// libc declares this variadic; on both CPUs that passes integers in the same places.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
     // SAFETY: the caller vouches for the arguments.

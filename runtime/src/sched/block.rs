@@ -20,7 +20,7 @@ pub fn block(masked: &mut Masked, wait: &Wait, deadline: Instant) -> Outcome {
 #[inline(never)]
 fn block_in_kernel(masked: &Masked, wait: &Wait, deadline: Instant) -> Outcome {
     match masked.activity() {
-        Some(activity) => activity.stopped(Phase::Blocked, arch::registers(), || wait.block_in_kernel(deadline)),
+        Some(activity) => activity.stopped(Phase::Blocked, arch::Registers::here(), || wait.block_in_kernel(deadline)),
         None => wait.block_in_kernel(deadline),
     }
 }

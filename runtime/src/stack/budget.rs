@@ -6,7 +6,7 @@
 //!
 //! Rejected: refusing at once. Most bursts are of short threads, which reuse a few stacks.
 
-use crate::sys::arch::PAGE;
+use crate::sys::arch::page_size;
 use crate::sys::chunk::MAX_SLOTS;
 use crate::sys::{Instant, Platform, Room};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -31,7 +31,7 @@ pub fn admit_chunk(backlog: impl Fn() -> Option<usize>, sleep: impl Fn(Duration)
         return Ok(true);
     }
     // The pages of a block, and one of page tables.
-    let least_bytes = Platform::get().glibc.block_size().next_multiple_of(PAGE) + PAGE;
+    let least_bytes = Platform::get().glibc.block_size().next_multiple_of(page_size()) + page_size();
     let (mut fewest, mut give_up) = (usize::MAX, Instant::NEVER);
     loop {
         let Some(threads) = backlog().map(|backlog| backlog + MAX_SLOTS) else { return Ok(false) };

@@ -4,8 +4,14 @@
 //! cells and kernel waits from here, so that loom explores the code that ships. The switch is on `cfg(loom)` alone,
 //! because `cfg(test)` is off in this crate while another crate's tests are built.
 
-#[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", target_os = "linux", target_env = "gnu")))]
-compile_error!("setpark runs only on x86-64 Linux with glibc 2.34 or later (x86_64-unknown-linux-gnu)");
+#[cfg(not(all(
+    any(target_arch = "x86_64", target_arch = "aarch64"),
+    target_pointer_width = "64",
+    target_endian = "little",
+    target_os = "linux",
+    target_env = "gnu"
+)))]
+compile_error!("setpark runs only on x86-64 or aarch64 Linux with glibc 2.34 or later");
 #[cfg(target_feature = "crt-static")]
 compile_error!("setpark needs glibc linked dynamically: build without `-C target-feature=+crt-static`");
 

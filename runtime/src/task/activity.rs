@@ -5,6 +5,7 @@
 //! Invariant: a reader that finds the same stopped phase word before and after it looks has seen the registers and the
 //! stack of one stop. The word counts stops, and the thread changes it on resuming, before it returns from any frame.
 
+use crate::sys::arch::Registers;
 use std::panic::Location;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -143,11 +144,10 @@ impl Activity {
 
     /// Calls `stop`, during which the caller's frames stay as they are. Signal-safe.
     #[inline(always)]
-    pub fn stopped<R>(&self, phase: Phase, registers: [usize; 3], stop: impl FnOnce() -> R) -> R {
-        let [counter, stack, frame] = registers;
-        self.registers[0].store(counter, Relaxed);
-        self.registers[1].store(stack, Relaxed);
-        self.registers[2].store(frame, Relaxed);
+    pub fn stopped<R>(&self, phase: Phase, registers: Registers, stop: impl FnOnce() -> R) -> R {
+        self.registers[0].store(registers.pc, Relaxed);
+        self.registers[1].store(registers.sp, Relaxed);
+        self.registers[2].store(registers.fp, Relaxed);
         let count = (self.phase.load(Relaxed) | PHASE_MASK).wrapping_add(1);
         // ORDERING: Release pairs with the Acquire in `sight`, and carries the registers, the note and the stack.
         self.phase.store(count | phase as u32, Release);
@@ -182,8 +182,9 @@ impl Activity {
         self.phase.load(Relaxed) == sighting.0
     }
 
-    pub fn registers(&self) -> [usize; 3] {
-        self.registers.each_ref().map(|register| register.load(Relaxed))
+    pub fn registers(&self) -> Registers {
+        let [pc, sp, fp] = self.registers.each_ref().map(|register| register.load(Relaxed));
+        Registers { pc, sp, fp }
     }
 
     pub fn reason(&self) -> Option<Reason> {
@@ -224,9 +225,9 @@ mod tests {
     fn a_second_stop_is_told_from_the_first() {
         let activity = Activity::default();
         activity.begin();
-        let first = activity.stopped(Phase::Parked, [1, 2, 3], || activity.sight());
+        let first = activity.stopped(Phase::Parked, Registers::default(), || activity.sight());
         assert!(!activity.is_still(first));
-        activity.stopped(Phase::Parked, [1, 2, 3], || {
+        activity.stopped(Phase::Parked, Registers::default(), || {
             assert_eq!(activity.sight().phase(), first.phase());
             assert!(!activity.is_still(first) && activity.is_still(activity.sight()));
         });

@@ -160,7 +160,7 @@ impl Masked {
         match (self.local.stack(), self.activity()) {
             (Some(stack), Some(activity)) if self.is_outermost() => {
                 // SAFETY: the stack is the caller's, and it is masked.
-                activity.stopped(phase, arch::registers(), || unsafe { stack.suspend(why) });
+                activity.stopped(phase, arch::Registers::here(), || unsafe { stack.suspend(why) });
             }
             _ => sys::fatal("only a green thread switches, and under exactly one mask"),
         }

@@ -16,7 +16,7 @@ pub fn install() {
 
 unsafe extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
     // SAFETY: the kernel passes valid pointers, and a fault carries an address.
-    let (code, address, pointer) = unsafe { ((*info).si_code, (*info).si_addr() as usize, (*frame).stack_pointer()) };
+    let (code, address, pointer) = unsafe { ((*info).si_code, (*info).si_addr() as usize, (*frame).registers().sp) };
     if let Some(stack) = local().stack() {
         // When a tick's frame does not fit, the kernel raises the fault itself, with no address.
         let too_low = stack.guard.start..stack.guard.end + 2 * Platform::get().signal_frame;

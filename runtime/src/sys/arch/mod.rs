@@ -1,7 +1,17 @@
-//! All that differs from one kind of CPU to another.
+//! All that differs between CPUs. Each has one file, and every such file defines the same names.
 
-mod prologue;
-mod x86_64;
+mod layout;
 
-pub use prologue::least_frame_size;
-pub use x86_64::*;
+cfg_if::cfg_if! {
+    if #[cfg(target_arch = "aarch64")] {
+        mod aarch64;
+        pub use aarch64::*;
+    } else {
+        mod prologue;
+        mod x86_64;
+        pub use prologue::least_frame_size;
+        pub use x86_64::*;
+    }
+}
+
+pub use layout::{KernelAction, Registers, SignalFrame, Span, TlsLayout};

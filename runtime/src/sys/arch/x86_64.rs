@@ -1,18 +1,51 @@
-//! All that is particular to x86-64: the thread pointer, system calls, the root frame and signal frames.
+//! All that is particular to x86-64: pages, the thread pointer, system calls, the root frame and signal frames.
 
+use super::layout::{Registers, SignalFrame, Span, TlsLayout};
 use std::arch::{asm, naked_asm};
 use std::ffi::c_long;
 
-pub const PAGE: usize = 4096;
+/// The bytes in a page. Signal-safe.
+#[inline(always)]
+pub fn page_size() -> usize {
+    4096
+}
 
-/// The start of glibc's thread control block, as offsets from the thread pointer. Compilers rely on most of these.
-pub mod tcb {
-    /// The two words that point at the block itself.
-    pub const SELF_POINTERS: [usize; 2] = [0, 16];
+/// A value that shares its page with nothing.
+#[repr(C, align(4096))]
+pub struct WholePage<T>(pub T);
+
+/// The fewest bytes of guard under a stack: compilers' stack probes step this far.
+pub const LEAST_GUARD: usize = 4096;
+/// Bytes that hold a signal frame, where the kernel does not say: before Linux 5.14, and so without AMX.
+pub const LEAST_SIGNAL_FRAME: usize = 4096;
+/// The signature with which glibc registers a thread's rseq area.
+#[allow(dead_code)]
+pub const RSEQ_SIGNATURE: u32 = 0x5305_3053;
+
+/// ```text
+/// static TLS | struct pthread, which starts with a header that compilers rely on
+///            ^ thread pointer
+/// ```
+impl TlsLayout {
     pub const DTV: usize = 8;
+    /// The offset within `struct pthread` of the flag that makes libc take its locks.
     pub const MULTIPLE_THREADS: usize = 24;
+    /// The two words that point at the block itself.
+    pub const SELF_POINTERS: &[usize] = &[0, 16];
     /// The stack canary, the pointer guard and the control-flow features, which all threads share.
-    pub const INHERITED: [usize; 3] = [0x28, 0x30, 0x48];
+    pub const INHERITED: &[usize] = &[0x28, 0x30, 0x48];
+
+    /// From the sizes that glibc reports, unless they cannot be right. That of the static TLS counts `struct pthread`.
+    pub fn new(static_size: usize, pthread_size: usize) -> Option<Self> {
+        let below = static_size.checked_sub(pthread_size)?;
+        let (pthread, tls) = (Span::between(0, pthread_size), Span::between(below.wrapping_neg(), 0));
+        Some(Self { pthread, tls, below, above: pthread_size })
+    }
+
+    /// Cuts the static TLS in two: as far out as `module` reaches, and the rest.
+    pub fn split_after(&self, module: Span) -> [Span; 2] {
+        [Span::between(module.offset, self.tls.end()), Span::between(self.tls.offset, module.offset)]
+    }
 }
 
 #[inline(always)]
@@ -24,20 +57,20 @@ pub fn thread_pointer() -> usize {
 }
 
 /// Whether the kernel lets a program write the thread pointer without a system call.
-pub fn has_fsgsbase() -> bool {
+pub fn can_switch_directly() -> bool {
     // SAFETY: `getauxval` accepts any key.
     unsafe { libc::getauxval(libc::AT_HWCAP2) & 2 != 0 }
 }
 
 /// # Safety
-/// `pointer` names a complete block that no other kernel thread uses, and `fsgsbase` is true only if supported.
+/// `pointer` names a complete block that no other kernel thread uses, and `directly` is true only if supported.
 /// The calling function must not use thread-locals: the compiler may keep their addresses across this call.
 #[inline(always)]
-pub unsafe fn set_thread_pointer(pointer: usize, fsgsbase: bool) {
+pub unsafe fn set_thread_pointer(pointer: usize, directly: bool) {
     const ARCH_SET_FS: usize = 0x1002;
     // SAFETY: as the caller promised.
     unsafe {
-        if fsgsbase {
+        if directly {
             asm!("wrfsbase {}", in(reg) pointer, options(nostack, preserves_flags));
         } else {
             syscall(libc::SYS_arch_prctl, [ARCH_SET_FS, pointer]);
@@ -81,30 +114,41 @@ pub extern "C" fn call_as_root<T>(argument: &'static T, main: extern "C" fn(&'st
     )
 }
 
-/// The program counter, stack pointer and frame pointer of the caller: enough to unwind its stack from here.
-#[inline(always)]
-pub fn registers() -> [usize; 3] {
-    let (counter, stack, frame);
-    // SAFETY: this only reads registers. The frame pointer is read first, as an output may be given that register.
-    unsafe {
-        asm!("mov {}, rbp", "mov {}, rsp", "lea {}, [rip]", out(reg) frame, out(reg) stack, out(reg) counter,
-            options(nomem, preserves_flags));
+impl Registers {
+    /// What unwind tables call each register. The one for `pc` is their column for the return address.
+    pub const IN_DWARF: Self = Self { pc: 16, sp: 7, fp: 6 };
+
+    /// Where a signal frame keeps each, as offsets from the stack pointer once its handler returns.
+    pub const IN_SIGNAL_FRAME: Self = {
+        const fn offset(register: i32) -> usize {
+            std::mem::offset_of!(libc::ucontext_t, uc_mcontext.gregs) + 8 * register as usize
+        }
+        Self { pc: offset(libc::REG_RIP), sp: offset(libc::REG_RSP), fp: offset(libc::REG_RBP) }
+    };
+    /// There is no link register: a call puts its return address on the stack.
+    pub const LINK_IN_SIGNAL_FRAME: Option<usize> = None;
+
+    /// The caller's.
+    #[inline(always)]
+    pub fn here() -> Self {
+        let (pc, sp, fp);
+        // SAFETY: this only reads registers. The frame pointer is read first, as an output may be given that register.
+        unsafe {
+            asm!("mov {}, rbp", "mov {}, rsp", "lea {}, [rip]", out(reg) fp, out(reg) sp, out(reg) pc,
+                options(nomem, preserves_flags));
+        }
+        Self { pc, sp, fp }
     }
-    [counter, stack, frame]
 }
 
-/// What unwind tables call the stack pointer, the frame pointer and the return address.
-pub const DWARF_REGISTERS: [u16; 3] = [7, 6, 16];
+/// The first word of the code that a signal handler returns to: `mov rax, 15` and the system call `rt_sigreturn`.
+pub const SIGNAL_RETURN_CODE: usize = 0x0f00_0000_0fc0_c748;
 
-/// Where a signal frame keeps the three of `registers`, as offsets from the stack pointer once its handler returns.
-pub const SIGNAL_FRAME_REGISTERS: [usize; 3] = {
-    let first = std::mem::offset_of!(libc::ucontext_t, uc_mcontext.gregs);
-    [first + 8 * libc::REG_RIP as usize, first + 8 * libc::REG_RSP as usize, first + 8 * libc::REG_RBP as usize]
-};
-
-/// The registers that a signal interrupted.
-#[repr(transparent)]
-pub struct SignalFrame(libc::ucontext_t);
+/// The address in a saved return address, which here holds nothing else.
+#[inline]
+pub fn code_address(saved: usize) -> usize {
+    saved
+}
 
 impl SignalFrame {
     /// A frame that has only a program counter.
@@ -120,44 +164,20 @@ impl SignalFrame {
         self.0.uc_mcontext.gregs[name as usize] as usize
     }
 
-    pub fn program_counter(&self) -> usize {
-        self.register(libc::REG_RIP)
+    pub fn registers(&self) -> Registers {
+        let [pc, sp, fp] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP].map(|name| self.register(name));
+        Registers { pc, sp, fp }
     }
 
-    pub fn stack_pointer(&self) -> usize {
-        self.register(libc::REG_RSP)
-    }
-
-    /// Points at the caller's frame pointer, with the return address above it, in code that keeps one.
-    pub fn frame_pointer(&self) -> usize {
-        self.register(libc::REG_RBP)
+    /// There is no link register.
+    pub fn link(&self) -> Option<usize> {
+        None
     }
 
     /// Whether the signal woke the thread from a blocking system call.
     pub fn broke_a_wait(&self) -> bool {
         // `syscall` leaves its return address in rcx. To restart a call, the kernel steps back over its two bytes.
-        let (after_call, here) = (self.register(libc::REG_RCX), self.program_counter());
+        let (after_call, here) = (self.register(libc::REG_RCX), self.register(libc::REG_RIP));
         after_call == here + 2 || (after_call == here && self.register(libc::REG_RAX) as isize == -libc::EINTR as isize)
     }
-
-    /// The signals that were blocked.
-    pub fn blocked(&self) -> u64 {
-        // SAFETY: the kernel's set is the first word of libc's.
-        unsafe { (&raw const self.0.uc_sigmask).cast::<u64>().read() }
-    }
-
-    /// Sets the alternate stack that the return from the handler installs.
-    pub fn set_alternate_stack(&mut self, stack: libc::stack_t) {
-        self.0.uc_stack = stack;
-    }
-}
-
-/// The argument of the `rt_sigaction` system call.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub struct KernelAction {
-    pub handler: usize,
-    pub flags: usize,
-    pub restorer: usize,
-    pub blocked: u64,
 }

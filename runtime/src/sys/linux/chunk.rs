@@ -5,7 +5,7 @@
 
 use super::calls;
 use super::platform::Platform;
-use crate::sys::arch::{PAGE, syscall};
+use crate::sys::arch::{LEAST_GUARD, page_size, syscall};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io, ops::Range};
 
@@ -40,9 +40,9 @@ impl Chunk {
     /// Maps slots for stacks of `stack_bytes`: as many as fit, and at least one. The error names the limit.
     pub fn map(platform: &Platform, stack_bytes: usize) -> io::Result<Self> {
         // The kernel writes a signal frame without probing, so the guard must be too deep for one to step over.
-        let guard_bytes = platform.signal_frame + PAGE;
+        let guard_bytes = (platform.signal_frame + page_size()).max(LEAST_GUARD);
         let extra = platform.glibc.block_size() + STAGGER + platform.tick_room();
-        let slot_bytes = guard_bytes + stack_bytes + extra.next_multiple_of(PAGE);
+        let slot_bytes = guard_bytes + stack_bytes + extra.next_multiple_of(page_size());
         let mut slots = (CHUNK_BYTES / stack_bytes).clamp(1, MAX_SLOTS);
         let start = loop {
             match calls::map(HEADROOM + slots * slot_bytes) {

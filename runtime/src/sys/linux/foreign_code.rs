@@ -4,7 +4,7 @@
 //! to make a spare worker.
 
 use super::{elf, glibc::symbol};
-use crate::sys::arch::SignalFrame;
+use crate::sys::arch::{Registers, SignalFrame, code_address};
 use std::ffi::{c_int, c_void};
 use std::{mem::MaybeUninit, ops::Range, ptr};
 
@@ -49,7 +49,7 @@ impl ForeignCode {
     }
 
     fn was_interrupted(&self, frame: &SignalFrame) -> bool {
-        let counter = frame.program_counter();
+        let counter = frame.registers().pc;
         if self.vdso.contains(&counter) {
             return !self.called_for_the_clock(frame);
         }
@@ -58,13 +58,18 @@ impl ForeignCode {
 
     /// Follows the vDSO's frame pointers out to its caller. libc also calls it in the middle of `getrandom`.
     fn called_for_the_clock(&self, frame: &SignalFrame) -> bool {
-        let (near, mut link) = (frame.stack_pointer()..frame.stack_pointer() + VDSO_STACK, frame.frame_pointer());
+        if frame.link().is_some_and(|return_address| self.clock.contains(&return_address)) {
+            return true;
+        }
+        let Registers { sp, fp: mut link, .. } = frame.registers();
+        let near = sp..sp + VDSO_STACK;
         for _ in 0..VDSO_FRAMES {
             if !near.contains(&link) || !link.is_multiple_of(8) {
                 break;
             }
             // SAFETY: the words are just above a green thread's stack pointer, where its callers and block lie.
             let [outer, return_address] = unsafe { (link as *const [usize; 2]).read_volatile() };
+            let return_address = code_address(return_address);
             if !self.vdso.contains(&return_address) {
                 return self.clock.contains(&return_address);
             }

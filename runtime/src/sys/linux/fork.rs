@@ -6,7 +6,7 @@
 //! Rejected: `pthread_atfork` alone. `_Fork` and `clone` call no handler, and the program's may run before ours.
 
 use super::calls;
-use crate::sys::arch::PAGE;
+use crate::sys::arch::{WholePage, page_size};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 // ORDERING: SeqCst throughout. A futex's waker who finds `has_workers` false has then changed the futex's word before
@@ -17,9 +17,6 @@ struct Wiped {
     process: AtomicU64,
     has_workers: AtomicBool,
 }
-
-#[repr(align(4096))]
-struct WholePage<T>(T);
 
 /// The page starts as zeroes, and so is anonymous memory, as `MADV_WIPEONFORK` needs.
 static WIPED: WholePage<Wiped> = WholePage(Wiped { process: AtomicU64::new(0), has_workers: AtomicBool::new(false) });
@@ -52,7 +49,7 @@ impl Process {
         let number = LAST_NUMBER.fetch_add(1, SeqCst) + 1;
         // SAFETY: the page holds only what a child needs zeroed, and the handler only stores to it.
         unsafe {
-            let _ = calls::advise(&raw const WIPED as usize, PAGE, libc::MADV_WIPEONFORK);
+            let _ = calls::advise(&raw const WIPED as usize, page_size(), libc::MADV_WIPEONFORK);
             if number == 1 {
                 libc::pthread_atfork(None, None, Some(wipe));
             }

@@ -74,7 +74,7 @@ impl Host {
     /// Whether the signal that made `frame` found the thread where it may lose its CPU.
     pub fn is_safe_point(&self, frame: &SignalFrame) -> bool {
         let platform = Platform::get();
-        !self.in_handler(frame.blocked(), frame.stack_pointer())
+        !self.in_handler(frame.blocked(), frame.registers().sp)
             && !platform.foreign_code.holds_caller(frame)
             && !platform.glibc.caller_holds_loader_lock()
     }

@@ -38,7 +38,7 @@ impl Platform {
 
     /// Bytes of stack beyond those that a thread is promised: for a tick's frame and handler, and a nested second.
     pub fn tick_room(&self) -> usize {
-        2 * self.signal_frame + arch::PAGE
+        2 * self.signal_frame + arch::page_size()
     }
 
     fn decide() -> io::Result<Option<Self>> {
@@ -47,13 +47,14 @@ impl Platform {
         let arch_prctl = choice("SETPARK_SWITCH", ["auto", "arch_prctl"])? == Some("arch_prctl");
         let learnt = match threads {
             Some("os") => Err("SETPARK_THREADS=os asks for it".into()),
-            _ => Glibc::learn(arch::has_fsgsbase() && !arch_prctl).and_then(|glibc| Ok((glibc, ForeignCode::find()?))),
+            _ => Glibc::learn(arch::can_switch_directly() && !arch_prctl)
+                .and_then(|glibc| Ok((glibc, ForeignCode::find()?))),
         };
         match learnt {
             Ok((glibc, foreign_code)) => {
-                // SAFETY: `getauxval` accepts any key. Kernels before 5.14 answer 0, and need less than a page.
+                // SAFETY: `getauxval` accepts any key. Older kernels and emulators answer 0.
                 let signal_frame = unsafe { libc::getauxval(libc::AT_MINSIGSTKSZ) } as usize;
-                let signal_frame = signal_frame.max(1).next_multiple_of(arch::PAGE);
+                let signal_frame = signal_frame.max(arch::LEAST_SIGNAL_FRAME).next_multiple_of(arch::page_size());
                 Ok(Some(Self { glibc, foreign_code, mprotect_guards, signal_frame }))
             }
             Err(why) if threads == Some("green") => Err(io::Error::new(

@@ -7,7 +7,7 @@ use super::layout::{
     __res_nclose, Block, FIRST_TID, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to,
 };
 use crate::sys::arch;
-use crate::sys::arch::tcb;
+use crate::sys::arch::TlsLayout;
 use crate::sys::clock::Instant;
 use crate::sys::linux::calls;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -30,12 +30,17 @@ const DESTRUCTOR_ROUNDS: usize = 4;
 impl Glibc {
     /// The most bytes that a block takes, with its alignment.
     pub fn block_size(&self) -> usize {
-        self.above + self.below + self.align
+        self.layout.above + self.layout.below + self.align
     }
 
     /// The lowest address of `block`.
     pub fn bottom(&self, block: Block) -> usize {
-        block.0 - self.below
+        block.0 - self.layout.below
+    }
+
+    /// What `pthread_self` returns on `block`.
+    pub fn pthread_of(&self, block: Block) -> libc::pthread_t {
+        block.0.wrapping_add(self.layout.pthread.offset) as libc::pthread_t
     }
 
     /// Where every block keeps its copy of `mine`, which is one of the caller's thread-locals in this crate.
@@ -66,22 +71,22 @@ impl Glibc {
     /// `block_size` bytes under `top` are zeroed and stay mapped until `free`. No live block has this `number`, which
     /// is below 2^29. The caller is not a green thread.
     pub unsafe fn make(&self, top: usize, number: u32) -> Option<Block> {
-        let (caller, new) = (arch::thread_pointer(), (top - self.above) & !(self.align - 1));
+        let (caller, new) = (arch::thread_pointer(), (top - self.layout.above) & !(self.align - 1));
         // SAFETY: `learn` checked that each offset lies in the block. The list changes only under its lock.
         unsafe {
-            tcb::SELF_POINTERS.iter().for_each(|&offset| *at(new, offset) = new);
-            tcb::INHERITED.iter().for_each(|&offset| *at::<usize>(new, offset) = *at(caller, offset));
-            *at(new, tcb::MULTIPLE_THREADS) = 1i32;
+            TlsLayout::SELF_POINTERS.iter().for_each(|&offset| *at(new, offset) = new);
+            TlsLayout::INHERITED.iter().for_each(|&offset| *at::<usize>(new, offset) = *at(caller, offset));
+            *at(self.pthread_of(Block(new)) as usize, TlsLayout::MULTIPLE_THREADS) = 1i32;
             // Recursive and error-checking mutexes know their owner by this.
             *at(new, self.tid) = FIRST_TID + number as i32;
-            *at(new, self.specific) = new + self.specific - KEYS_PER_TABLE * KEY_ENTRY;
+            *at(new, self.specific) = new.wrapping_add(self.specific) - KEYS_PER_TABLE * KEY_ENTRY;
             *at::<usize>(new, self.robust_list + 8) = *at(caller, self.robust_list + 8);
             if let Some(rseq) = self.rseq {
                 // "Registration failed", so that `sched_getcpu` asks the kernel.
                 *at(new, rseq.wrapping_add(4)) = -2i32;
             }
             // Listed first, or a `dlopen` between the two steps would miss the block.
-            let (node, head) = (new + self.list, self.thread_list);
+            let (node, head) = (new.wrapping_add(self.list), self.thread_list);
             self.with_list_lock(|_| {
                 let first = *at::<usize>(head, 0);
                 *at(node, 0) = [first, head];
@@ -121,7 +126,7 @@ impl Glibc {
             for &word in &self.lent {
                 ptr::swap(at::<usize>(from.0, word), at(to.0, word));
             }
-            move_to(to.0, self.fsgsbase);
+            move_to(to.0, self.directly);
         }
     }
 
@@ -145,9 +150,9 @@ impl Glibc {
         // SAFETY: the block is the caller's own.
         unsafe {
             // An empty list of robust mutexes points at itself, both ways.
-            *at(block, self.robust_list - 8) = [block + self.robust_list; 2];
+            *at(block, self.robust_list - 8) = [block.wrapping_add(self.robust_list); 2];
             // All threads would otherwise share the main thread's resolver.
-            *at(block, self.resolver_pointer) = block + self.resolver;
+            *at(block, self.resolver_pointer) = block.wrapping_add(self.resolver);
             libc::uselocale(GLOBAL_LOCALE);
         }
     }
@@ -220,16 +225,16 @@ impl Glibc {
         // SAFETY: the vector has its length in the entry before its first, and each entry's second word is memory to
         // free. A `dlopen` that writes the late part meanwhile either makes the two differ or writes both itself.
         unsafe {
-            let vector = *at::<*const [usize; 2]>(block.0, tcb::DTV);
+            let vector = *at::<*const [usize; 2]>(block.0, TlsLayout::DTV);
             let modules = slice::from_raw_parts(vector.add(1), (*vector.sub(1))[0]);
-            let late = |block: Block| self.bottom(block) as *const c_void;
+            let late = |block: Block| at::<c_void>(block.0, self.late.offset);
             if modules.iter().fold(0, |owned, module| owned | module[1]) != 0
-                || libc::memcmp(late(block), late(self.template), self.below - self.fixed) != 0
+                || libc::memcmp(late(block), late(self.template), self.late.len) != 0
             {
                 return false;
             }
-            let fixed = |block: Block| (block.0 - self.fixed) as *mut u8;
-            ptr::copy_nonoverlapping(fixed(self.template), fixed(block), self.fixed);
+            let fixed = |block: Block| at::<u8>(block.0, self.fixed.offset);
+            ptr::copy_nonoverlapping(fixed(self.template), fixed(block), self.fixed.len);
         }
         true
     }
@@ -254,7 +259,7 @@ impl Glibc {
     pub unsafe fn renew(&self, block: Block) -> bool {
         // SAFETY: nothing uses the old TLS, and its vector is freed once.
         unsafe {
-            let vector = at::<usize>(block.0, tcb::DTV);
+            let vector = at::<usize>(block.0, TlsLayout::DTV);
             if *vector != 0 {
                 (self.deallocate_tls)(block.0, false);
                 *vector = 0;

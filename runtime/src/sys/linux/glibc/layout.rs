@@ -1,6 +1,6 @@
 //! Where glibc keeps things, as `learn` found them.
 
-use crate::sys::arch;
+use crate::sys::arch::{self, Span, TlsLayout};
 use std::ffi::c_void;
 
 /// A block, named by its thread pointer.
@@ -9,12 +9,12 @@ pub struct Block(pub usize);
 
 /// What start-up learnt. Offsets count from the thread pointer; those below it wrap.
 pub struct Glibc {
-    /// Bytes of a block from the thread pointer up, bytes below it, and the pointer's alignment.
-    pub(super) above: usize,
-    pub(super) below: usize,
+    pub(super) layout: TlsLayout,
+    /// The thread pointer's alignment.
     pub(super) align: usize,
-    /// Bytes from the thread pointer down to the end of libc's own TLS. No `dlopen` writes these.
-    pub(super) fixed: usize,
+    /// The static TLS out to the end of libc's own, which no `dlopen` writes, and the rest of it.
+    pub(super) fixed: Span,
+    pub(super) late: Span,
     /// Offsets of fields of `struct pthread`.
     pub(super) tid: usize,
     pub(super) list: usize,
@@ -38,7 +38,7 @@ pub struct Glibc {
     /// A block that never runs, so always holds fresh TLS.
     pub(super) template: Block,
     /// Whether the thread pointer can be written without a system call.
-    pub(super) fsgsbase: bool,
+    pub(super) directly: bool,
 }
 
 /// Keys in each table of a thread's pthread-key values, and the number of tables. An entry is two words.
@@ -73,11 +73,11 @@ unsafe extern "C" {
 /// # Safety
 /// As for `arch::set_thread_pointer`.
 #[inline(always)]
-pub(super) unsafe fn move_to(pointer: usize, fsgsbase: bool) {
+pub(super) unsafe fn move_to(pointer: usize, directly: bool) {
     // SAFETY: as the caller promised.
     unsafe {
         #[cfg(setpark_tsan)]
         let _moving = crate::sys::sanitizer::Moving::to_block(pointer);
-        arch::set_thread_pointer(pointer, fsgsbase);
+        arch::set_thread_pointer(pointer, directly);
     }
 }

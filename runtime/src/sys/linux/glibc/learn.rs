@@ -2,9 +2,9 @@
 
 use super::layout::{__res_state, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to};
 use crate::sys::arch;
-use crate::sys::arch::tcb;
+use crate::sys::arch::{Span, TlsLayout};
 use crate::sys::clock::Instant;
-use crate::sys::linux::{calls, signal};
+use crate::sys::linux::{calls, elf, signal};
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -45,19 +45,23 @@ fn offset_of(descriptor: &CStr) -> Check<usize> {
 }
 
 fn ensure(holds: bool, what: &str) -> Check<()> {
-    if holds { Ok(()) } else { Err(format!("glibc's {what} is not as expected")) }
+    if holds { Ok(()) } else { Err(unexpected(what)) }
+}
+
+fn unexpected(what: &str) -> String {
+    format!("glibc's {what} is not as expected")
 }
 
 impl Glibc {
     /// Measures glibc and checks every assumption. Call it once.
-    pub fn learn(fsgsbase: bool) -> Check<Self> {
+    pub fn learn(directly: bool) -> Check<Self> {
         // On a new thread, as the main one keeps its resolver elsewhere and the caller may be the main one.
         let learner = thread::Builder::new().spawn(move || {
             signal::change_blocked(libc::SIG_SETMASK, !signal::only(signal::SETXID));
             // SAFETY: libc is loaded already, so this runs no constructor.
             let libc = unsafe { libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
             ensure(!libc.is_null(), "file name")?;
-            let mut glibc = Self::measure(libc, fsgsbase)?;
+            let mut glibc = Self::measure(libc, directly)?;
             glibc.check_layout()?;
             glibc.loader_owners = glibc.find_loader_owners()?;
             glibc.check_list_lock()?;
@@ -69,7 +73,7 @@ impl Glibc {
         learner.join().unwrap_or_else(|_| Err("examining glibc panicked".into()))
     }
 
-    fn measure(libc: *mut c_void, fsgsbase: bool) -> Check<Self> {
+    fn measure(libc: *mut c_void, directly: bool) -> Check<Self> {
         let me = arch::thread_pointer();
         let (mut size, mut align, mut robust_list, mut length, mut libc_tls) = (0, 0, 0usize, 0usize, 0usize);
         // SAFETY: these private functions have had these signatures since glibc 2.28, and each out-pointer is a word.
@@ -78,17 +82,24 @@ impl Glibc {
             transmute::<usize, extern "C" fn(&mut usize, &mut usize)>(static_info)(&mut size, &mut align);
             arch::syscall(libc::SYS_get_robust_list, [0, &raw mut robust_list as usize, &raw mut length as usize]);
             libc::dlinfo(libc, libc::RTLD_DI_TLS_DATA, (&raw mut libc_tls).cast());
-            let above = *at::<u32>(required(c"_thread_db_sizeof_pthread")?, 0) as usize;
-            ensure(above < size && align.is_power_of_two(), "static TLS size")?;
-            let list = offset_of(c"_thread_db_pthread_list")?;
+            let pthread_size = *at::<u32>(required(c"_thread_db_sizeof_pthread")?, 0) as usize;
+            let layout = TlsLayout::new(size, pthread_size).filter(|_| align.is_power_of_two());
+            let layout = layout.ok_or_else(|| unexpected("static TLS size"))?;
+            let image = elf::with_object_at(required(c"__pthread_keys")?, |libc| libc.segments(libc::PT_TLS).next());
+            let libc_tls = Span { offset: libc_tls.wrapping_sub(me), len: image.flatten().map_or(0, |tls| tls.len()) };
+            ensure(libc_tls.len != 0 && layout.tls.holds(libc_tls.offset, libc_tls.len), "own TLS")?;
+            let [fixed, late] = layout.split_after(libc_tls);
+            let field = |descriptor| offset_of(descriptor).map(|offset| layout.pthread.offset.wrapping_add(offset));
+            ensure(field(c"_thread_db_pthread_dtvp")? == TlsLayout::DTV, "TLS vector")?;
+            let list = field(c"_thread_db_pthread_list")?;
             Ok(Self {
-                above,
-                below: size - above,
+                layout,
                 align,
-                fixed: me.wrapping_sub(libc_tls),
-                tid: offset_of(c"_thread_db_pthread_tid")?,
+                fixed,
+                late,
+                tid: field(c"_thread_db_pthread_tid")?,
                 list,
-                specific: offset_of(c"_thread_db_pthread_specific")?,
+                specific: field(c"_thread_db_pthread_specific")?,
                 // Sandboxes often refuse the call. The list's head then shows itself: empty, it points at itself.
                 robust_list: if robust_list == 0 { list + 32 } else { robust_list.wrapping_sub(me) },
                 resolver: (__res_state() as usize).wrapping_sub(me),
@@ -104,7 +115,7 @@ impl Glibc {
                 deallocate_tls: transmute::<usize, unsafe extern "C" fn(usize, bool)>(required(c"_dl_deallocate_tls")?),
                 call_tls_destructors: transmute::<usize, unsafe extern "C" fn()>(required(c"__call_tls_dtors")?),
                 template: Block(0),
-                fsgsbase,
+                directly,
             })
         }
     }
@@ -112,8 +123,7 @@ impl Glibc {
     /// Compares the measurements with the calling thread's own block.
     fn check_layout(&self) -> Check<()> {
         let me = arch::thread_pointer();
-        let is_above = |offset: usize, size: usize| offset < self.above && offset + size <= self.above;
-        let is_below = |offset: usize| (1..=self.below).contains(&offset.wrapping_neg());
+        let TlsLayout { pthread, tls, .. } = self.layout;
         let fields = [
             (self.tid, 4),
             (self.list, 16),
@@ -121,23 +131,26 @@ impl Glibc {
             (self.robust_list.wrapping_sub(8), 24),
             (self.resolver, size_of::<Resolver>()),
         ];
-        ensure(fields.iter().all(|&(offset, size)| is_above(offset, size)), "thread structure")?;
-        ensure(self.rseq.is_none_or(|rseq| is_above(rseq, 8) || is_below(rseq)), "rseq area")?;
-        ensure(self.fixed <= self.below && is_below(self.resolver_pointer), "own TLS")?;
+        ensure(fields.iter().all(|&(offset, size)| pthread.holds(offset, size)), "thread structure")?;
+        ensure(self.rseq.is_none_or(|rseq| pthread.holds(rseq, 8) || tls.holds(rseq, 8)), "rseq area")?;
+        ensure(self.fixed.holds(self.resolver_pointer, 8), "own TLS")?;
         thread_local!(static PROBE: Cell<u8> = const { Cell::new(0) });
-        if !is_below(PROBE.with(Cell::as_ptr).addr().wrapping_sub(me)) {
+        if !tls.holds(PROBE.with(Cell::as_ptr).addr().wrapping_sub(me), 1) {
             return Err("setpark is in a library that was loaded with dlopen".into());
         }
-        ensure(offset_of(c"_thread_db_pthread_dtvp")? == tcb::DTV, "TLS vector")?;
         ensure(offset_of(c"_thread_db_pthread_key_struct_destr")? == 8, "table of keys")?;
         // SAFETY: every offset was just found to lie in the block, which is the caller's.
         unsafe {
             let word = |offset| *at::<usize>(me, offset);
-            ensure(libc::pthread_self() as usize == me && tcb::SELF_POINTERS.map(word) == [me; 2], "thread header")?;
+            let points_home = TlsLayout::SELF_POINTERS.iter().all(|&offset| word(offset) == me);
+            ensure(libc::pthread_self() == self.pthread_of(Block(me)) && points_home, "thread header")?;
             ensure(*at::<i32>(me, self.tid) == calls::kernel_tid(), "thread id")?;
-            ensure(word(self.specific) == me + self.specific - KEYS_PER_TABLE * KEY_ENTRY, "first key table")?;
-            ensure(word(self.robust_list) == me + self.robust_list, "robust list")?;
-            ensure(word(self.resolver_pointer) == me + self.resolver, "resolver pointer")
+            ensure(
+                word(self.specific) == me.wrapping_add(self.specific) - KEYS_PER_TABLE * KEY_ENTRY,
+                "first key table",
+            )?;
+            ensure(word(self.robust_list) == me.wrapping_add(self.robust_list), "robust list")?;
+            ensure(word(self.resolver_pointer) == me.wrapping_add(self.resolver), "resolver pointer")
         }
     }
 
@@ -211,7 +224,8 @@ impl Glibc {
             let free = transmute::<usize, extern "C" fn(usize)>(free?);
             let getrandom = transmute::<usize, extern "C" fn(&mut u64, usize, u32) -> isize>(getrandom?);
             let set_key = transmute::<usize, extern "C" fn(libc::pthread_key_t, usize) -> c_int>(set_key?);
-            let words = || slice::from_raw_parts(bottom as *const usize, (trial.0 + self.above - bottom) / 8).to_vec();
+            let words =
+                || slice::from_raw_parts(bottom as *const usize, (trial.0 + self.layout.above - bottom) / 8).to_vec();
 
             let before = words();
             self.visit(trial, &|| {
@@ -241,9 +255,9 @@ impl Glibc {
         let (home, blocked) = (arch::thread_pointer(), signal::change_blocked(libc::SIG_SETMASK, !0));
         // SAFETY: as the caller promised.
         unsafe {
-            move_to(block.0, self.fsgsbase);
+            move_to(block.0, self.directly);
             f();
-            move_to(home, self.fsgsbase);
+            move_to(home, self.directly);
         }
         signal::change_blocked(libc::SIG_SETMASK, blocked);
     }

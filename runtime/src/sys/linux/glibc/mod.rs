@@ -1,6 +1,6 @@
 //! A glibc thread block for each green thread. All reliance on glibc's private symbols is in this module.
 //!
-//! A *block* is glibc's `struct pthread`, from the thread pointer up, and the static TLS below it. With one of its
+//! A *block* is glibc's `struct pthread` and the static TLS, on either side of the thread pointer. With one of its
 //! own a green thread has its own `thread_local!`s, `errno`, panic count and pthread keys.
 //!
 //! `learn` measures the running glibc and checks every assumption; `block` acts on what it found.

@@ -23,7 +23,7 @@ impl Glibc {
         unsafe {
             syscall(libc::SYS_rt_sigaction, [SETXID as usize, 0, &raw mut action as usize, 8]);
             if action.handler > libc::SIG_IGN {
-                WRAPPED.get_or_init(|| (transmute::<usize, Handler>(action.handler), self.fsgsbase, find_home));
+                WRAPPED.get_or_init(|| (transmute::<usize, Handler>(action.handler), self.directly, find_home));
                 // With all else blocked, so that no tick finds a green thread on its worker's block.
                 action = KernelAction { handler: on_home_block as Handler as usize, blocked: !0, ..action };
                 syscall(libc::SYS_rt_sigaction, [SETXID as usize, &raw const action as usize, 0, 8]);
@@ -33,13 +33,13 @@ impl Glibc {
 }
 
 unsafe extern "C" fn on_home_block(signal: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
-    let Some(&(handler, fsgsbase, find_home)) = WRAPPED.get() else { return };
+    let Some(&(handler, directly, find_home)) = WRAPPED.get() else { return };
     let block = arch::thread_pointer();
     let home = find_home().map_or(block, |home| home.0);
     // SAFETY: the home block is this kernel thread's, and no thread-local is used until the pointer is back.
     unsafe {
-        move_to(home, fsgsbase);
+        move_to(home, directly);
         handler(signal, info, frame);
-        move_to(block, fsgsbase);
+        move_to(block, directly);
     }
 }
