@@ -8,7 +8,7 @@
 //! clock for each CPU, which has to be converted whenever a thread moves.
 
 use super::class::Class;
-use super::tuning::{BLOCKING_RUNS, CREDIT_QUANTA, DEFAULT_SLICE, QUANTA_PER_SLICE};
+use super::tuning::{BLOCKING_RUNS, CREDIT_QUANTA, QUANTA_PER_SLICE};
 use crate::sys::Instant;
 use crate::task::Account;
 use std::time::Duration;
@@ -22,11 +22,18 @@ pub struct Quantum(u32);
 
 impl Quantum {
     pub fn of(slice: Duration) -> Self {
-        Self((slice.min(DEFAULT_SLICE) / QUANTA_PER_SLICE).subsec_nanos().next_power_of_two().ilog2())
+        // The nearest power, and not the one below.
+        Self((slice * 3 / 2 / QUANTA_PER_SLICE).as_nanos().ilog2())
+    }
+
+    /// How many 256ths of a quantum fit in `nanos`.
+    #[inline(always)]
+    pub fn fractions_in(self, nanos: u64) -> u64 {
+        nanos << 8 >> self.0
     }
 
     #[inline(always)]
-    fn times(self, count: i32) -> i32 {
+    fn times(self, count: i64) -> i64 {
         count << self.0
     }
 }
@@ -35,7 +42,7 @@ impl Quantum {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     /// CPU time, in nanoseconds.
-    pub nanos: u32,
+    pub nanos: u64,
     /// Whether it spent most of the run asleep in the kernel.
     pub blocked: bool,
 }
@@ -65,9 +72,8 @@ impl Account {
     pub(super) fn wake(&mut self, now: Instant, rivals: u32, quantum: Quantum) {
         if now > self.stopped_at {
             let earned = (now.0 - self.stopped_at.0) / (u64::from(rivals) + 1);
-            let owed = self.balance.max(-quantum.times(ROUNDS as i32));
-            self.balance =
-                i64::from(owed).saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA).into()) as i32;
+            let balance = self.balance.max(-quantum.times(ROUNDS as i64));
+            self.balance = balance.saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA));
         }
     }
 
@@ -82,10 +88,10 @@ impl Account {
         if self.is_in_credit() {
             return 0;
         }
-        let owed = self.balance.unsigned_abs().min(quantum.times(ROUNDS as i32) as u32);
+        let owed = self.balance.saturating_neg().min(quantum.times(ROUNDS as i64));
         let rounds = (owed >> quantum.0) + 1;
-        self.balance = quantum.times(rounds as i32) - owed as i32;
-        rounds
+        self.balance = quantum.times(rounds) - owed;
+        rounds as u32
     }
 
     /// Whether the thread has blocked lately, so that its worker should give up the CPU before it runs the thread.

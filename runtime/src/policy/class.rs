@@ -3,13 +3,13 @@
 use crate::task::LEVELS;
 
 /// The kinds of thread, in the order in which they run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     /// It has used no more than its share of CPU.
     InCredit,
     /// It has yet to run.
     New,
-    /// It has used more than its share, or has yielded.
+    /// It has used more than its share, or has yielded to one that had.
     InDebt,
 }
 

@@ -18,7 +18,7 @@ use super::cause::Cause;
 use super::class::{Class, Classes, Kind};
 use super::shares::{Run, Shares};
 use super::steal::Load;
-use super::tuning::WAKE_STREAK_MICROS;
+use super::tuning::{CROWD, WAKE_STREAK};
 use crate::sys::Instant;
 use crate::task::{Account, LEVELS};
 use std::time::Duration;
@@ -78,8 +78,8 @@ pub struct Lanes<F: Fifo> {
     next_class: Classes,
     occupied: Classes,
     waiting: u32,
-    /// The microseconds for which threads have run next in a row. Each run counts for at least one.
-    streak: u32,
+    /// How many threads in a row have run next, weighted as `WAKE_STREAK` says.
+    streak: u64,
     quantum: Quantum,
     /// The state of a cheap generator of random numbers.
     dither: u32,
@@ -140,15 +140,19 @@ impl<F: Fifo> Lanes<F> {
             Cause::Yielded | Cause::Preempted | Cause::Moved => {}
             _ => account.wake(now, self.waiting, self.quantum),
         }
-        let kind = match cause {
-            Cause::Moved => account.class().kind(),
-            Cause::Yielded if self.occupied.and(Classes::at(level)).last().map(Class::kind) == Some(Kind::New) => {
-                Kind::New
-            }
-            Cause::Yielded => Kind::InDebt,
-            _ if !account.has_run => Kind::New,
+        let own_kind = match account {
+            Account { has_run: false, .. } => Kind::New,
             _ if account.is_in_credit() => Kind::InCredit,
             _ => Kind::InDebt,
+        };
+        let resumes = cause == Cause::Preempted && own_kind == Kind::InCredit && self.waiting > CROWD;
+        let kind = match cause {
+            Cause::Moved => account.class().kind(),
+            // It goes behind every kind of thread that is waiting.
+            Cause::Yielded | Cause::Preempted if !resumes => {
+                self.occupied.and(Classes::at(level)).last().map_or(own_kind, |last| last.kind().max(own_kind))
+            }
+            _ => own_kind,
         };
         account.class = Class::new(level, kind).0;
         if cause != Cause::Yielded {
@@ -157,32 +161,16 @@ impl<F: Fifo> Lanes<F> {
         match cause {
             Cause::Woken | Cause::HandedOver => {
                 self.demote_next();
-                self.streak *= u32::from(cause == Cause::Woken);
-                self.set_next(thread, account);
+                self.streak *= u64::from(cause == Cause::Woken);
+                thread.set_account(account);
+                (self.next, self.next_class) = (Some(thread), Classes::only(account.class()));
             }
-            Cause::Preempted if kind == Kind::InCredit => self.push_second(thread, account),
+            _ if resumes => {
+                thread.set_account(account);
+                self.count_in(account).push_front(thread);
+            }
             _ => self.append(thread, account),
         }
-    }
-
-    /// Queues a thread that a tick has hit while it was in credit. It lets just one other go first, as it may hold a
-    /// lock that all the rest would pile up behind.
-    fn push_second(&mut self, thread: F::Thread, account: Account) {
-        let peers = self.occupied.and(Classes::at(account.class().level()));
-        if let Some(first) = self.shares.choose(peers).filter(|_| self.next.is_none()).and_then(|class| self.pop(class))
-        {
-            let account = first.account();
-            self.streak = 0;
-            self.set_next(first, account);
-        }
-        thread.set_account(account);
-        self.count_in(account).push_front(thread);
-    }
-
-    #[inline(always)]
-    fn set_next(&mut self, thread: F::Thread, account: Account) {
-        thread.set_account(account);
-        (self.next, self.next_class) = (Some(thread), Classes::only(account.class()));
     }
 
     #[inline(always)]
@@ -268,9 +256,9 @@ impl<F: Fifo> Lanes<F> {
         self.shares.record(last, self.occupied(), self.levels[usize::from(last.class.level())].waiting);
         if let Some(class) = self.next_class.first() {
             if self.streak != 0 {
-                self.streak = self.streak.saturating_add(last.nanos >> 10);
+                self.streak = self.streak.saturating_add(self.quantum.fractions_in(last.nanos));
             }
-            let rivals = Classes::above(class.level() + u8::from(self.streak >= WAKE_STREAK_MICROS));
+            let rivals = Classes::above(class.level() + u8::from(self.streak >= WAKE_STREAK));
             if !self.occupied.meets(rivals) {
                 self.streak = self.streak.saturating_add(1);
                 return self.take_next().map(|thread| (thread, false));

@@ -1,14 +1,14 @@
 //! Measuring the CPU time of each run, for about a nanosecond a switch.
 //!
-//! A worker reads the clock after every run. If that says the run was long, it asks the kernel how much of the time was
-//! really spent on a core. A worker whose runs have all been short for a while reads the clock only once a batch, and
-//! charges each run the last batch's average. One long batch puts it back to timing every run.
+//! While its runs are short, a worker reads the clock only once a batch, and charges each run the last batch's average.
+//! One long batch has it time every run for a while. When a run is long, it also asks the kernel how much of that time
+//! was really spent on a core.
 //!
 //! Rejected: charging whichever thread a tick finds. A thread that runs for 1% of the time is sometimes charged a whole
 //! slice, and one that lives in libc or always stops before the tick is never charged.
 
 use super::account::Usage;
-use super::tuning::{LONG_RUN, RUNS_PER_BATCH, SHORT_RUNS_BEFORE_BATCHING};
+use super::tuning::{LONG_RUNS_PER_SLICE, RUNS_PER_BATCH, SHORTEST_LONG_RUN, TIMED_RUNS};
 use crate::sys::Instant;
 use std::time::Duration;
 
@@ -19,14 +19,15 @@ pub trait OwnKernelThread {
     fn sleeps(&self) -> u64;
 }
 
-#[derive(Default)]
 pub struct Meter {
+    long_run: Duration,
     read_at: Instant,
     /// The runs that are charged `average` between two readings, and how many of them are still to come.
     untimed: u32,
     untimed_left: u32,
-    average: u32,
-    short_runs: u32,
+    average: u64,
+    /// How many more runs are timed one by one.
+    timed_left: u32,
     /// The worker's CPU time at `read_at`, as the kernel last gave it plus the short runs since.
     cpu_time: Duration,
     /// Its count of sleeps, unless it may have slept for reasons of its own since it asked.
@@ -34,15 +35,29 @@ pub struct Meter {
 }
 
 impl Meter {
+    pub fn new(slice: Duration) -> Self {
+        Self {
+            long_run: (slice / LONG_RUNS_PER_SLICE).max(SHORTEST_LONG_RUN),
+            read_at: Instant(0),
+            untimed: RUNS_PER_BATCH - 1,
+            untimed_left: RUNS_PER_BATCH - 1,
+            average: 0,
+            timed_left: 0,
+            cpu_time: Duration::ZERO,
+            sleeps: None,
+        }
+    }
+
     /// The time of the last reading.
     #[inline(always)]
     pub fn read_at(&self) -> Instant {
         self.read_at
     }
 
-    /// Starts afresh for a worker that has been a spare.
+    /// Skips the time for which the worker has been a spare.
     pub fn start(&mut self, now: Instant, kernel: &impl OwnKernelThread) {
-        *self = Self { read_at: now, cpu_time: kernel.cpu_time(), sleeps: Some(kernel.sleeps()), ..Self::default() };
+        self.resume(now);
+        (self.cpu_time, self.sleeps) = (kernel.cpu_time(), Some(kernel.sleeps()));
     }
 
     /// Skips the time for which the worker has been idle.
@@ -57,23 +72,23 @@ impl Meter {
         Some(Usage { nanos: self.average, blocked: false })
     }
 
-    /// The usage of the run that has ended at `now`.
-    pub fn measure(&mut self, now: Instant, preempted: bool, kernel: &impl OwnKernelThread) -> Usage {
-        let (elapsed, untimed) = (now.since(self.read_at), self.untimed - self.untimed_left);
-        let (on_core, blocked) = if elapsed < LONG_RUN {
-            self.short_runs = self.short_runs.saturating_add(untimed + 1);
+    /// The usage of the run that has ended at `now`. It `lingered` if it was preempted, or its worker unseated.
+    pub fn measure(&mut self, now: Instant, lingered: bool, kernel: &impl OwnKernelThread) -> Usage {
+        let (elapsed, untimed) = (now.since(self.read_at), u64::from(self.untimed - self.untimed_left));
+        let (on_core, blocked) = if elapsed < self.long_run {
+            self.timed_left = self.timed_left.saturating_sub(1);
             self.cpu_time += elapsed;
             (elapsed, false)
         } else {
-            self.short_runs = 0;
+            self.timed_left = TIMED_RUNS;
             self.ask_kernel(elapsed, kernel)
         };
-        let total = u32::try_from(on_core.as_nanos()).unwrap_or(u32::MAX);
-        // Nobody knows which run made a batch long, unless the last one was still going at the tick.
-        let nanos = if preempted { total.saturating_sub(untimed * self.average) } else { total / (untimed + 1) };
-        self.untimed = if self.short_runs >= SHORT_RUNS_BEFORE_BATCHING { RUNS_PER_BATCH - 1 } else { 0 };
-        (self.read_at, self.untimed_left, self.average) = (now, self.untimed, nanos);
-        Usage { nanos, blocked: blocked && untimed == 0 }
+        let total = on_core.as_nanos() as u64;
+        // Nobody knows which run made a batch long, unless the last one lingered.
+        let nanos = if lingered { total.saturating_sub(untimed * self.average) } else { total / (untimed + 1) };
+        self.untimed = if self.timed_left == 0 { RUNS_PER_BATCH - 1 } else { 0 };
+        (self.read_at, self.untimed_left, self.average) = (now, self.untimed, total / (untimed + 1));
+        Usage { nanos, blocked: blocked && (lingered || untimed == 0) }
     }
 
     /// How much of `elapsed` the worker spent on a core, and whether it slept for most of it.

@@ -5,7 +5,7 @@
 //! steps aside once all of its threads have yielded, since whoever they are waiting for must then be lower.
 
 use super::class::{Class, Classes, Kind};
-use super::tuning::{CREDIT_WEIGHT, DEFAULT_SLICE, NEW_WEIGHT, PRIORITY_WEIGHT};
+use super::tuning::{CREDIT_WEIGHT, MOST_RUNS_PER_SLICE, NEW_WEIGHT, PRIORITY_WEIGHT};
 use crate::task::LEVELS;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Run {
     pub class: Class,
-    pub nanos: u32,
+    pub nanos: u64,
     pub yielded: bool,
 }
 
@@ -26,15 +26,17 @@ struct Share {
     /// By how many nanoseconds the earlier ones are ahead of that, and the lead at which they step aside.
     lead: i64,
     limit: i64,
+    /// The least that a run counts for.
+    least_run: u64,
 }
 
 impl Share {
     fn new(earlier: Classes, later: Classes, weight: i64, slice: Duration) -> Self {
-        Self { earlier, later, weight, lead: 0, limit: weight * slice.as_nanos() as i64 }
+        Self { earlier, later, weight, lead: 0, limit: weight * slice.as_nanos() as i64, least_run: 0 }
     }
 
     fn record(&mut self, run: Run, waiting: Classes) {
-        let (ran, nanos) = (Classes::only(run.class), i64::from(run.nanos));
+        let (ran, nanos) = (Classes::only(run.class), run.nanos.max(self.least_run) as i64);
         if self.earlier.meets(ran) && (self.later.meets(waiting) || self.lead < 0) {
             self.lead += nanos;
         } else if self.later.meets(ran) {
@@ -63,7 +65,8 @@ impl Shares {
             let within = |kind, weight| {
                 let class = Class::new(level, kind);
                 let later = Classes::after(class).and(Classes::at(level));
-                Share::new(Classes::only(class), later, weight, slice.min(DEFAULT_SLICE))
+                let least_run = (slice / MOST_RUNS_PER_SLICE).as_nanos() as u64;
+                Share { least_run, ..Share::new(Classes::only(class), later, weight, slice) }
             };
             match index % 3 {
                 0 => within(Kind::InCredit, CREDIT_WEIGHT),

@@ -6,27 +6,36 @@ use std::time::Duration;
 
 /// The default time slice: one tick of a kernel at its common 250 Hz, or two at 1,000 Hz.
 pub const DEFAULT_SLICE: Duration = Duration::from_millis(2);
-/// A slice, or the default one if that is shorter, is this many quanta. A thread in debt earns one quantum a round.
+/// A slice is about this many quanta. A thread in debt earns one quantum a round.
 /// With more, a thread that is slightly in debt waits for fewer of those that compute.
 pub const QUANTA_PER_SLICE: u32 = 8;
 /// The most quanta that a thread can save up by sleeping. It is less than a slice, so one slice puts any thread in debt.
-pub const CREDIT_QUANTA: i32 = 4;
+pub const CREDIT_QUANTA: i64 = 4;
 /// While lower priorities wait, a higher one runs this many times as long as they do. They are not shut out, because
 /// one of them may hold a lock that has no inheritance.
 pub const PRIORITY_WEIGHT: i64 = 15;
 /// Likewise for the threads in credit against the rest of their priority, and for new threads against those in debt.
 pub const CREDIT_WEIGHT: i64 = 3;
 pub const NEW_WEIGHT: i64 = 1;
-/// For how long woken threads may run ahead of the queue, one after another. Each finds its data in the cache.
-pub const WAKE_STREAK_MICROS: u32 = 16;
+/// Between those three kinds, a run counts for at least a slice divided by this. So however long the slice is, a
+/// kind steps aside after a bounded number of switches.
+pub const MOST_RUNS_PER_SLICE: u32 = 4096;
+/// A thread that a tick hits while it is in credit waits as if it had yielded, unless more threads than this are queued.
+/// Then it goes on, because it may hold a lock that all of them would pile up behind.
+pub const CROWD: u32 = 16;
+/// How many woken threads may run ahead of the queue, one after another. Each finds its data in the cache. A run of
+/// several microseconds gains little from that, so it counts once more for each 256th of a quantum that it takes.
+pub const WAKE_STREAK: u64 = 16;
 
 // Measuring what a thread uses.
 
-/// A run that takes longer than this is checked against the kernel's count of CPU time, which costs about 0.3 µs.
-pub const LONG_RUN: Duration = Duration::from_micros(50);
-/// After this many runs with no long one, a worker reads the clock only once a batch. A reading costs half a switch.
-pub const SHORT_RUNS_BEFORE_BATCHING: u32 = 512;
-pub const RUNS_PER_BATCH: u32 = 32;
+/// A run is long if it takes a slice divided by this, which is 62 µs by default, or `SHORTEST_LONG_RUN` if that is more.
+/// A long run is checked against the kernel's count of CPU time, which costs about 0.3 µs.
+pub const LONG_RUNS_PER_SLICE: u32 = 32;
+pub const SHORTEST_LONG_RUN: Duration = Duration::from_micros(50);
+/// A worker times this many runs after a long one, and otherwise one in each batch. A reading costs half a switch.
+pub const TIMED_RUNS: u32 = 512;
+pub const RUNS_PER_BATCH: u32 = 64;
 
 // Finding work.
 

@@ -102,7 +102,7 @@ impl Worker {
             events::note_stop(masked, run, current.thread, stop);
         }
         let ticked = self.host.ticked.load(Relaxed);
-        let estimate = if ticked { None } else { self.meter.borrow_mut().estimate() };
+        let estimate = if ticked || !self.is_seated() { None } else { self.meter.borrow_mut().estimate() };
         let usage = estimate.unwrap_or_else(|| self.measure(masked, stop));
         self.last_run.set(Run { class: account.class(), nanos: usage.nanos, yielded: stop == Stop::Yielded });
         // The task of a thread that has exited may be another's by now.
@@ -116,12 +116,12 @@ impl Worker {
     /// Times the run that has just ended. With the clock read anyway, it also looks at the timers and descriptors.
     #[inline(never)]
     fn measure(&self, masked: &Masked, stop: Stop) -> Usage {
-        let (cpu, now) = (self.cpu.get(), Instant::now());
-        let usage = self.meter.borrow_mut().measure(now, stop == Stop::Preempted, self);
-        if stop == Stop::Preempted && Duration::from_nanos(usage.nanos.into()) <= stall::overrun(self.config.slice) {
+        let (cpu, seated, now) = (self.cpu.get(), self.is_seated(), Instant::now());
+        let usage = self.meter.borrow_mut().measure(now, stop == Stop::Preempted || !seated, self);
+        if stop == Stop::Preempted && Duration::from_nanos(usage.nanos) <= stall::overrun(self.config.slice) {
             cpu.ticks_are_failing.store(false, Relaxed);
         }
-        if self.is_seated() {
+        if seated {
             if usage.blocked {
                 cpu.blocked_at.store(now.0, Relaxed);
             }

@@ -47,7 +47,7 @@ impl Worker {
             locals: Platform::get().glibc.offset_of(local()),
             cpu: Cell::new(&scheduler.cpus[0]),
             config,
-            meter: RefCell::default(),
+            meter: RefCell::new(Meter::new(config.slice)),
             last_run: Cell::default(),
             short_turns: Cell::new(false),
             caches: UnsafeCell::new(Caches {

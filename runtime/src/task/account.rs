@@ -7,7 +7,7 @@ pub struct Account {
     /// When the thread last stopped.
     pub stopped_at: Instant,
     /// Nanoseconds of CPU time in hand, or owed.
-    pub balance: i32,
+    pub balance: i64,
     /// The number of the class that it is queued in, or was when it was last picked.
     pub class: u8,
     /// Its round, while it is queued as a thread in debt.

@@ -151,7 +151,7 @@ impl Machine {
         let mut dice = Dice(seed);
         let cpu = |_| Cpu {
             lanes: Lanes::new(DEFAULT_SLICE),
-            meter: Meter::default(),
+            meter: Meter::new(DEFAULT_SLICE),
             last: Run::default(),
             now: 0,
             next_tick: 1 + dice.below(TICK),

@@ -111,19 +111,20 @@ fn no_crowd_of_one_habit_starves_a_thread_of_another() {
 
 #[test]
 fn every_thread_of_a_mixed_crowd_runs_within_a_few_rounds() {
-    for (seed, (cpus, threads)) in (0..).zip([(1, 30), (2, 500), (7, 100), (64, 2000), (256, 100_000)]) {
+    for (seed, (cpus, threads)) in (0..).zip([(1, 30), (2, 500), (7, 100), (64, 1000), (256, 100_000)]) {
         let mut machine = Machine::new(cpus, seed);
         while machine.threads.len() < threads {
-            // Most of the largest crowd computes, which makes its rounds cheap to simulate.
+            // Nearly all of the largest crowd computes, which makes its rounds cheap to simulate.
             let habit =
-                if cpus == 256 && machine.dice.below(50) != 0 { Habit::Compute } else { machine.dice.pick(&GREEDY) };
+                if cpus == 256 && machine.dice.below(200) != 0 { Habit::Compute } else { machine.dice.pick(&GREEDY) };
             machine.spawn(1, habit, NORMAL);
         }
         let round = TICK * threads.div_ceil(cpus) as u64;
-        machine.run(if cpus == 256 { 2 * round } else { 20 * round });
+        machine.run(if cpus == 256 { 5 * round } else { 12 * round });
         let worst = machine.threads.iter().max_by_key(|thread| thread.longest_wait.get()).unwrap();
-        assert!(machine.threads.iter().all(|thread| thread.runs.get() != 0), "{cpus} CPUs: a thread never ran");
-        assert!(worst.longest_wait.get() < 10 * round, "{cpus} CPUs: {:?} waited too long", worst.habit);
+        let idle = machine.threads.iter().find(|thread| thread.runs.get() == 0).map(|thread| thread.habit);
+        assert_eq!(idle, None, "{cpus} CPUs: a thread never ran");
+        assert!(worst.longest_wait.get() < 5 * round, "{cpus} CPUs: {:?} waited too long", worst.habit);
     }
 }
 
@@ -202,9 +203,9 @@ fn time_held_by_blocking_jobs(threads: usize, jobs: usize, dice: &mut Dice) -> u
     let mut now = start;
     for job in 0..jobs {
         let (account, worker) = (&mut accounts[job % threads], Blocked { blocked_at: US + dice.below(5 * US) });
-        let mut meter = Meter::default();
+        let mut meter = Meter::new(DEFAULT_SLICE);
         meter.start(now, &OnCore(0));
-        let usage = meter.measure(Instant(now.0 + MS + dice.below(MS)), false, &worker);
+        let usage = meter.measure(Instant(now.0 + MS + dice.below(MS)), true, &worker);
         now.0 += worker.blocked_at;
         for switches in std::iter::once(1).chain(std::iter::repeat(0)).take_while(|_| !account.expects_to_block()) {
             let alert = now < blocked_at.plus(ALERT_TIME);

@@ -10,23 +10,23 @@ use std::time::Duration;
 
 #[test]
 fn time_that_the_kernel_gave_to_others_is_not_charged() {
-    let mut meter = Meter::default();
+    let mut meter = Meter::new(DEFAULT_SLICE);
     meter.start(Instant(0), &OnCore(0));
-    assert_eq!(meter.measure(Instant(5 * MS), false, &OnCore(15 * US)), Usage { nanos: 15_000, blocked: false });
+    assert_eq!(meter.measure(Instant(5 * MS), true, &OnCore(15 * US)), Usage { nanos: 15_000, blocked: false });
 }
 
 #[test]
 fn short_runs_are_timed_by_the_batch_until_one_is_long() {
-    let (mut meter, mut now, mut readings) = (Meter::default(), 0, 0);
-    for _ in 0..10_000 {
+    let (mut meter, mut now, mut readings) = (Meter::new(DEFAULT_SLICE), 0, 0);
+    for run in 0..10_000 {
         now += 100;
         let usage = meter.estimate().unwrap_or_else(|| {
             readings += 1;
             meter.measure(Instant(now), false, &OnCore(now))
         });
-        assert_eq!(usage.nanos, 100);
+        assert_eq!(usage.nanos, if run < 63 { 0 } else { 100 }, "a run is charged the last batch's average");
     }
-    assert!(readings < 1000, "{readings} readings of the clock");
+    assert!(readings < 200, "{readings} readings of the clock");
     assert_eq!(meter.measure(Instant(now + 4 * MS), true, &OnCore(now + 4 * MS)).nanos, 4_000_000);
     assert_eq!(meter.estimate(), None);
 }
