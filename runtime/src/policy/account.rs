@@ -1,13 +1,13 @@
 //! A thread's account of CPU time.
 //!
 //! Running spends the balance. Sleeping earns the share that the thread would have had if it had been runnable, up to
-//! a limit. A thread whose balance is spent is *in debt*, and pays by sitting out one round for each quantum it owes.
+//! a limit. A thread that owes a quantum or more is *in debt*, and pays by sitting out one round for each quantum.
 //! This is deficit round robin, with a fast lane for those in credit.
 //!
 //! Rejected: virtual run time, as in Linux. It needs a sorted tree, whose cache misses cost more than a switch, and a
 //! clock for each CPU, which has to be converted whenever a thread moves.
 
-use super::class::Class;
+use super::class::{Class, Kind};
 use super::tuning::{BLOCKING_RUNS, CREDIT_QUANTA, QUANTA_PER_SLICE};
 use crate::sys::Instant;
 use crate::task::Account;
@@ -64,28 +64,36 @@ impl Account {
     pub fn charge(&mut self, usage: Usage, now: Instant) {
         self.balance = self.balance.saturating_sub_unsigned(usage.nanos);
         self.blocking_runs = if usage.blocked { BLOCKING_RUNS } else { self.blocking_runs.saturating_sub(1) };
-        (self.stopped_at, self.has_run) = (now, true);
+        // A wait in a queue earns as a sleep does, unless it was the first, or was the price of a debt.
+        let earns = self.has_run && self.class().kind() != Kind::InDebt;
+        self.earned_until = if earns { Instant(self.earned_until.0 + usage.nanos) } else { now };
+        self.has_run = true;
     }
 
     /// Credits a thread that wakes at `now`, to share a CPU with `rivals` others.
     #[inline(always)]
     pub(super) fn wake(&mut self, now: Instant, rivals: u32, quantum: Quantum) {
-        if now > self.stopped_at {
-            let earned = (now.0 - self.stopped_at.0) / (u64::from(rivals) + 1);
+        if now > self.earned_until {
+            let earned = (now.0 - self.earned_until.0) / (u64::from(rivals) + 1);
             let balance = self.balance.max(-quantum.times(ROUNDS as i64));
             self.balance = balance.saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA));
+            self.earned_until = now;
         }
     }
 
     #[inline(always)]
-    pub(super) fn is_in_credit(&self) -> bool {
-        self.balance > 0
+    pub(super) fn kind(&self, quantum: Quantum) -> Kind {
+        match self.balance {
+            1.. if self.has_run => Kind::InCredit,
+            balance if balance > -quantum.times(1) => Kind::Even,
+            _ => Kind::InDebt,
+        }
     }
 
     /// Clears any debt, and returns the rounds that the thread must sit out for that.
     #[inline(always)]
     pub(super) fn repay(&mut self, quantum: Quantum) -> u32 {
-        if self.is_in_credit() {
+        if self.balance > 0 {
             return 0;
         }
         let owed = self.balance.saturating_neg().min(quantum.times(ROUNDS as i64));

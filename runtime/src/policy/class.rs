@@ -7,9 +7,9 @@ use crate::task::LEVELS;
 pub enum Kind {
     /// It has used no more than its share of CPU.
     InCredit,
-    /// It has yet to run.
-    New,
-    /// It has used more than its share, or has yielded to one that had.
+    /// It has yet to run, or it owes less than a quantum.
+    Even,
+    /// It owes more than that.
     InDebt,
 }
 
@@ -32,7 +32,7 @@ impl Class {
 
     #[inline(always)]
     pub fn kind(self) -> Kind {
-        [Kind::InCredit, Kind::New, Kind::InDebt][usize::from(self.0 % KINDS)]
+        [Kind::InCredit, Kind::Even, Kind::InDebt][usize::from(self.0 % KINDS)]
     }
 }
 

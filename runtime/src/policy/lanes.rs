@@ -5,9 +5,10 @@
 //! | Lane               | Holds                                                                          |
 //! |--------------------|--------------------------------------------------------------------------------|
 //! | in credit          | threads that have used no more than their share                                |
-//! | new                | threads that have yet to run                                                   |
-//! | one for each round | threads in debt, as many rounds ahead as they owe quanta, and those that yield |
+//! | even               | threads that are new, or that owe less than a quantum                          |
+//! | one for each round | threads in debt, as many rounds ahead as they owe quanta                       |
 //!
+//! A thread that yields joins the last kind of lane that has a thread, if that is later than its own.
 //! One thread that the running one has just woken may run *next*, ahead of them all, while its data is in the cache.
 //!
 //! Invariant: no thread joins the round that is being served. So each round ends, and a thread in debt waits for at
@@ -50,7 +51,7 @@ struct Level<F> {
     round: u32,
     occupied_rounds: u64,
     in_credit: F,
-    new: F,
+    even: F,
     rounds: [F; ROUNDS],
 }
 
@@ -59,7 +60,7 @@ impl<F> Level<F> {
     fn lane(&mut self, kind: Kind, round: u8) -> &mut F {
         match kind {
             Kind::InCredit => &mut self.in_credit,
-            Kind::New => &mut self.new,
+            Kind::Even => &mut self.even,
             Kind::InDebt => &mut self.rounds[usize::from(round) % ROUNDS],
         }
     }
@@ -94,7 +95,7 @@ impl<F: Fifo> Lanes<F> {
             round: 0,
             occupied_rounds: 0,
             in_credit: F::EMPTY,
-            new: F::EMPTY,
+            even: F::EMPTY,
             rounds: [F::EMPTY; ROUNDS],
         };
         Self {
@@ -140,18 +141,13 @@ impl<F: Fifo> Lanes<F> {
             Cause::Yielded | Cause::Preempted | Cause::Moved => {}
             _ => account.wake(now, self.waiting, self.quantum),
         }
-        let own_kind = match account {
-            Account { has_run: false, .. } => Kind::New,
-            _ if account.is_in_credit() => Kind::InCredit,
-            _ => Kind::InDebt,
-        };
-        let resumes = cause == Cause::Preempted && own_kind == Kind::InCredit && self.waiting > CROWD;
+        let own_kind = account.kind(self.quantum);
         let kind = match cause {
             Cause::Moved => account.class().kind(),
-            // It goes behind every kind of thread that is waiting.
-            Cause::Yielded | Cause::Preempted if !resumes => {
+            Cause::Yielded => {
                 self.occupied.and(Classes::at(level)).last().map_or(own_kind, |last| last.kind().max(own_kind))
             }
+            Cause::Preempted if self.waiting <= CROWD => Kind::InDebt,
             _ => own_kind,
         };
         account.class = Class::new(level, kind).0;
@@ -165,7 +161,7 @@ impl<F: Fifo> Lanes<F> {
                 thread.set_account(account);
                 (self.next, self.next_class) = (Some(thread), Classes::only(account.class()));
             }
-            _ if resumes => {
+            Cause::Preempted if kind == Kind::InCredit => {
                 thread.set_account(account);
                 self.count_in(account).push_front(thread);
             }

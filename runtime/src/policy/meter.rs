@@ -76,13 +76,13 @@ impl Meter {
     pub fn measure(&mut self, now: Instant, lingered: bool, kernel: &impl OwnKernelThread) -> Usage {
         let (elapsed, untimed) = (now.since(self.read_at), u64::from(self.untimed - self.untimed_left));
         let (on_core, blocked) = if elapsed < self.long_run {
-            self.timed_left = self.timed_left.saturating_sub(1);
             self.cpu_time += elapsed;
             (elapsed, false)
         } else {
-            self.timed_left = TIMED_RUNS;
             self.ask_kernel(elapsed, kernel)
         };
+        self.timed_left =
+            if blocked || on_core > 2 * self.long_run { TIMED_RUNS } else { self.timed_left.saturating_sub(1) };
         let total = on_core.as_nanos() as u64;
         // Nobody knows which run made a batch long, unless the last one lingered.
         let nanos = if lingered { total.saturating_sub(untimed * self.average) } else { total / (untimed + 1) };

@@ -5,7 +5,7 @@
 //! steps aside once all of its threads have yielded, since whoever they are waiting for must then be lower.
 
 use super::class::{Class, Classes, Kind};
-use super::tuning::{CREDIT_WEIGHT, MOST_RUNS_PER_SLICE, NEW_WEIGHT, PRIORITY_WEIGHT};
+use super::tuning::{CREDIT_WEIGHT, EVEN_WEIGHT, MOST_RUNS_PER_SLICE, PRIORITY_WEIGHT};
 use crate::task::LEVELS;
 use std::time::Duration;
 
@@ -70,7 +70,7 @@ impl Shares {
             };
             match index % 3 {
                 0 => within(Kind::InCredit, CREDIT_WEIGHT),
-                1 => within(Kind::New, NEW_WEIGHT),
+                1 => within(Kind::Even, EVEN_WEIGHT),
                 _ => Share::new(
                     Classes::at(level),
                     Classes::ALL.without(Classes::above(level + 1)),

@@ -1,6 +1,6 @@
 //! When a worker counts as stuck, so that its CPU should go to a spare. The monitor asks this at each look.
 
-use super::tuning::{BLOCKED_LIMIT, FEW_SWITCHES, HELD_LIMIT, KERNEL_TICK, UNNEEDED_LIMIT};
+use super::tuning::{BLOCKED_LIMIT, FEW_SWITCHES, HELD_LIMIT, KERNEL_TICK, MOST_HIRED, UNNEEDED_LIMIT};
 use crate::sys::Instant;
 use std::time::Duration;
 
@@ -47,6 +47,13 @@ pub fn overrun(slice: Duration) -> Duration {
     2 * slice + KERNEL_TICK
 }
 
+/// How many spares to hire when there are none, given the workers that are stuck and the threads that are waiting.
+///
+/// A stampede of blocking threads thus finds the spares growing by half each time.
+pub fn spares_to_hire(stuck: usize, waiting: usize) -> usize {
+    (stuck / 2).min(waiting).clamp(1, MOST_HIRED)
+}
+
 /// A time, and a worker's CPU time then.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sample(Instant, Duration);
@@ -88,7 +95,7 @@ impl History {
         let out_of_reach = match look {
             Look { held: true, .. } => computed > overrun(look.slice) + HELD_LIMIT,
             // The workers that were unseated before are still computing, so CPU time comes slowly. Go by real time.
-            Look { ticks_are_failing: true, .. } => stalled >= look.slice,
+            Look { ticks_are_failing: true, .. } => stalled >= look.slice / 2,
             _ => computed > overrun(look.slice),
         };
         if mostly_off_core && stalled >= blocked_limit && self.confirm_blocked(now, stalled, worker) {

@@ -14,13 +14,13 @@ pub const CREDIT_QUANTA: i64 = 4;
 /// While lower priorities wait, a higher one runs this many times as long as they do. They are not shut out, because
 /// one of them may hold a lock that has no inheritance.
 pub const PRIORITY_WEIGHT: i64 = 15;
-/// Likewise for the threads in credit against the rest of their priority, and for new threads against those in debt.
+/// Likewise for the threads in credit against the rest of their priority, and for those that are even against those in debt.
 pub const CREDIT_WEIGHT: i64 = 3;
-pub const NEW_WEIGHT: i64 = 1;
+pub const EVEN_WEIGHT: i64 = 1;
 /// Between those three kinds, a run counts for at least a slice divided by this. So however long the slice is, a
 /// kind steps aside after a bounded number of switches.
 pub const MOST_RUNS_PER_SLICE: u32 = 4096;
-/// A thread that a tick hits while it is in credit waits as if it had yielded, unless more threads than this are queued.
+/// A thread that a tick hits while it is in credit waits for the next round, unless more threads than this are queued.
 /// Then it goes on, because it may hold a lock that all of them would pile up behind.
 pub const CROWD: u32 = 16;
 /// How many woken threads may run ahead of the queue, one after another. Each finds its data in the cache. A run of
@@ -90,6 +90,8 @@ pub const STALL_WARNING: Duration = Duration::from_secs(1);
 pub const DEFAULT_SPARES: usize = 10_000;
 /// How long a spare waits for work before it ends, unless it is the last.
 pub const SPARE_LINGER: Duration = Duration::from_secs(1);
+/// The most spares that are hired at once.
+pub const MOST_HIRED: usize = 64;
 /// How long to leave a kernel that has refused a thread before asking again.
 pub const HIRE_PAUSE: Duration = Duration::from_millis(20);
 /// How long after an errand its worker wakes once more. Without that, one short sleep in a hundred ended 2 ms late.

@@ -4,6 +4,7 @@
 
 use super::scheduler::Scheduler;
 use super::worker_loop::hire;
+use crate::policy::stall::spares_to_hire;
 use crate::policy::tuning::{HIRE_PAUSE, TRIM_PERIOD};
 use crate::sys::{self, Instant, kernel_thread};
 use crate::task::Masked;
@@ -16,10 +17,12 @@ pub fn main(scheduler: &'static Scheduler) {
     let config = scheduler.config(&masked);
     let (mut trim_at, mut hire_at, mut warned) = (Instant::NEVER, Instant(0), false);
     let mut keep_a_spare = || {
-        let has_room = || scheduler.workers.load(SeqCst) < config.cpus.saturating_add(config.max_spares);
+        let room = || config.cpus.saturating_add(config.max_spares).saturating_sub(scheduler.workers.load(SeqCst));
         // A new worker takes a vacant seat at once, and then another is needed.
-        while has_room() && scheduler.spares.count(&masked) == 0 && hire_at.has_passed() {
-            let Err(error) = hire(scheduler, config) else { continue };
+        while room() != 0 && scheduler.spares.count(&masked) == 0 && hire_at.has_passed() {
+            let stuck = scheduler.workers.load(SeqCst).saturating_sub(config.cpus);
+            let waiting = scheduler.cpus.iter().map(|cpu| cpu.queue.glance().len() as usize).sum();
+            let Err(error) = hire(scheduler, config, spares_to_hire(stuck, waiting).min(room())) else { continue };
             hire_at = Instant::after(HIRE_PAUSE);
             if !std::mem::replace(&mut warned, true) {
                 let kind = error.kind();

@@ -34,7 +34,7 @@ pub fn launch(config: Config) -> io::Result<&'static Scheduler> {
 
 /// Starts a worker for each CPU, and the first spare. Each takes a vacant seat if there is one.
 fn hire_workers(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
-    (0..config.cpus + config.max_spares.min(1)).try_for_each(|_| hire(scheduler, config))
+    hire(scheduler, config, config.cpus + config.max_spares.min(1))
 }
 
 /// Lets a scheduler stop once its last thread has ended.

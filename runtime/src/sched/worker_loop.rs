@@ -15,12 +15,39 @@ use crate::policy::tuning::ERRAND_AFTERMATH;
 use crate::sys::{self, Host, Instant, Platform, kernel_thread};
 use crate::task::{Masked, list::Unlisted, local};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU32, fence};
+use std::sync::atomic::{AtomicI32, AtomicU32, fence};
 use std::{io, mem::ManuallyDrop, ptr};
 
-/// Starts a worker, and waits until it is among the spares. One thread at a time calls this.
-pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
-    const WAITING: u32 = u32::MAX;
+/// Starts `count` workers, and waits until each is a spare or has failed. One thread at a time calls this.
+pub fn hire(scheduler: &'static Scheduler, config: Config, count: usize) -> io::Result<()> {
+    let (reported, errno) = (AtomicU32::new(0), AtomicI32::new(0));
+    let addresses = (ptr::from_ref(&reported).expose_provenance(), ptr::from_ref(&errno).expose_provenance());
+    let report = move |result: i32| {
+        let reported = ptr::with_exposed_provenance::<AtomicU32>(addresses.0);
+        // ORDERING: Release pairs with the Acquire below, and carries the error and the status.
+        // SAFETY: `hire` does not return before every worker that it has started has counted itself.
+        unsafe {
+            (*ptr::with_exposed_provenance::<AtomicI32>(addresses.1)).fetch_max(result, Relaxed);
+            (*reported).fetch_add(1, Release);
+        }
+        sys::futex_wake(reported);
+    };
+    let mut started = 0;
+    let result = (0..count).try_for_each(|_| start_worker(scheduler, config, report).map(|()| started += 1));
+    while let Some(so_far) = Some(reported.load(Acquire)).filter(|&so_far| so_far != started) {
+        sys::futex_wait(&reported, so_far, Instant::NEVER);
+    }
+    result.and(match errno.load(Relaxed) {
+        0 => Ok(()),
+        errno => Err(io::Error::from_raw_os_error(errno)),
+    })
+}
+
+fn start_worker(
+    scheduler: &'static Scheduler,
+    config: Config,
+    report: impl FnOnce(i32) + Send + 'static,
+) -> io::Result<()> {
     let reused = scheduler.spares.reuse_status(&Masked::new());
     let status = match reused {
         Some(status) => status,
@@ -30,15 +57,6 @@ pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
             // SAFETY: it is never freed.
             unsafe { &*status }
         }
-    };
-    let errno = AtomicU32::new(WAITING);
-    let address = ptr::from_ref(&errno).expose_provenance();
-    let report = move |errno: i32| {
-        let word = ptr::with_exposed_provenance::<AtomicU32>(address);
-        // ORDERING: Release pairs with the Acquire below, and carries the status.
-        // SAFETY: `hire` does not return before this store.
-        unsafe { (*word).store(errno as u32, Release) };
-        sys::futex_wake(word);
     };
     scheduler.workers.fetch_add(1, SeqCst);
     let retire = move |masked: &Masked| {
@@ -55,14 +73,7 @@ pub fn hire(scheduler: &'static Scheduler, config: Config) -> io::Result<()> {
             scheduler.keeper.ring();
         }
     });
-    spawned.inspect_err(|_| retire(&Masked::new()))?;
-    loop {
-        match errno.load(Acquire) {
-            WAITING => _ = sys::futex_wait(&errno, WAITING, Instant::NEVER),
-            0 => return Ok(()),
-            errno => return Err(io::Error::from_raw_os_error(errno as i32)),
-        }
-    }
+    spawned.inspect_err(|_| retire(&Masked::new()))
 }
 
 /// A worker's main function. It calls `report` with zero once it is a spare, or with the `errno` of a failure.

@@ -4,8 +4,8 @@ use crate::sys::Instant;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Account {
-    /// When the thread last stopped.
-    pub stopped_at: Instant,
+    /// The time up to which it has been given what it earned.
+    pub earned_until: Instant,
     /// Nanoseconds of CPU time in hand, or owed.
     pub balance: i64,
     /// The number of the class that it is queued in, or was when it was last picked.

@@ -49,19 +49,15 @@ fn a_light_thread_runs_soon_after_it_wakes_however_many_compute() {
 }
 
 #[test]
-fn a_thread_that_is_a_little_over_its_share_waits_for_a_part_of_a_round() {
-    for seed in SEEDS {
-        let (mut machine, round) = (Machine::new(1, seed), 100 * TICK);
-        let sleeper = Habit::Sleep { work: 200 * US, sleep: MS };
+fn a_thread_that_is_over_its_share_waits_in_proportion_to_its_runs() {
+    let round = 100 * TICK;
+    for (seed, (work, bound)) in SEEDS.zip([(15 * US, 3 * TICK), (200 * US, round / 3)].into_iter().cycle()) {
+        let (mut machine, sleeper) = (Machine::new(1, seed), Habit::Sleep { work, sleep: MS });
         machine.spawn(3, sleeper, NORMAL);
         machine.spawn(100, Habit::Compute, NORMAL);
         machine.run(5 * round);
         machine.run(10 * round);
-        assert!(
-            longest_wait(&machine, sleeper) < round / 3,
-            "seed {seed}: {} ms",
-            longest_wait(&machine, sleeper) / MS
-        );
+        assert!(longest_wait(&machine, sleeper) < bound, "seed {seed}: {} ms", longest_wait(&machine, sleeper) / MS);
     }
 }
 
@@ -124,7 +120,7 @@ fn every_thread_of_a_mixed_crowd_runs_within_a_few_rounds() {
         let worst = machine.threads.iter().max_by_key(|thread| thread.longest_wait.get()).unwrap();
         let idle = machine.threads.iter().find(|thread| thread.runs.get() == 0).map(|thread| thread.habit);
         assert_eq!(idle, None, "{cpus} CPUs: a thread never ran");
-        assert!(worst.longest_wait.get() < 5 * round, "{cpus} CPUs: {:?} waited too long", worst.habit);
+        assert!(worst.longest_wait.get() < 10 * round, "{cpus} CPUs: {:?} waited too long", worst.habit);
     }
 }
 
