@@ -3,35 +3,23 @@
 //! Invariant: nothing here changes `O_NONBLOCK`. That flag belongs to the open file, which other descriptors and other
 //! processes may share, so each call asks not to block in some way of its own.
 
-use crate::calls::{self, WholeWrite};
+use crate::calls;
+use crate::terminal::{self, ReadEnd};
 use setpark_runtime::internal::Instant;
-use setpark_runtime::internal::poller::{Direction, Source};
-use socket2::{Domain, SockRef, Type};
+use setpark_runtime::internal::poller::{self, Direction, FileKind, Source, Transfer};
 use std::ffi::c_int;
 use std::io::{self, IoSlice, IoSliceMut, IsTerminal, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::{fmt, time::Duration};
-
-/// The ways to read or write without blocking. `UNKNOWN` lasts until the first call.
-const UNKNOWN: u8 = 0;
-/// Pass `RWF_NOWAIT`. Sockets take it, and pipes do from Linux 6.4.
-const NO_WAIT: u8 = 1;
-/// Ask `poll` first. If another reader or writer then gets in, the call blocks and a spare worker takes over.
-const POLL_FIRST: u8 = 2;
-/// There is no way: storage is always said to be ready.
-const BLOCK: u8 = 3;
-
-/// A `shutdown` fails a Unix socket's blocked writer, but gives epoll no event. So a parked one looks this often.
-pub(crate) const UNIX_RECHECK: Duration = Duration::from_millis(250);
-/// The bytes that a terminal has room for when `poll` says that it has any: one of the kernel's smallest buffers.
-const TERMINAL_ROOM: usize = 256;
 
 /// Makes any pollable descriptor park the green thread that waits for it: a pipe, a child's output, a terminal.
 ///
 /// Reads and writes go straight to the descriptor, as a [`File`](std::fs::File)'s do. They pass by any buffer that `T`
 /// has, so put a [`BufReader`](io::BufReader) or a TLS stream outside the adapter. The descriptor's flags are left as
 /// they are, and a call waits even if `O_NONBLOCK` is among them. A regular file works, but blocks as it does in std.
+/// A datagram keeps its bounds, and a socket's or a terminal's own timeout still ends a wait.
 ///
 /// ```
 /// use setpark::net::Pollable;
@@ -47,37 +35,22 @@ const TERMINAL_ROOM: usize = 256;
 /// ```
 pub struct Pollable<T> {
     /// First, so that it is dropped while the descriptor is open.
-    source: Source,
+    _source: Source,
     inner: T,
     // ORDERING: Relaxed for both, as each is a setting that guards no data.
     /// Nanoseconds for each direction, or zero for no timeout.
     timeouts: [AtomicU64; 2],
-    way: AtomicU8,
-    /// How often a waiting writer tries again unasked, for a file that can fail it without an event.
-    recheck_writes: Option<Duration>,
-    /// A datagram socket tells only a blocking read that it has been shut down, so `read` has to ask.
-    datagrams: bool,
+    /// Whether the file has refused `RWF_NOWAIT`, as terminals and named pipes do.
+    must_poll: AtomicBool,
+    /// Asked at the first read or write.
+    kind: OnceLock<FileKind>,
 }
 
 impl<T: AsFd> Pollable<T> {
     /// Wraps `inner`, which must go on naming the same descriptor.
     pub fn new(inner: T) -> Self {
-        let socket = SockRef::from(&inner);
-        let (domain, kind) = (socket.domain().ok(), socket.r#type().ok());
-        let recheck_writes = (domain == Some(Domain::UNIX)).then_some(UNIX_RECHECK);
-        Self { datagrams: kind == Some(Type::DGRAM), ..Self::rechecking_writes(inner, recheck_writes) }
-    }
-
-    pub(crate) fn rechecking_writes(inner: T, recheck_writes: Option<Duration>) -> Self {
-        let source = Source::new(inner.as_fd());
-        Self {
-            source,
-            inner,
-            timeouts: Default::default(),
-            way: AtomicU8::new(UNKNOWN),
-            recheck_writes,
-            datagrams: false,
-        }
+        let _source = Source::new(inner.as_fd());
+        Self { _source, inner, timeouts: Default::default(), must_poll: AtomicBool::new(false), kind: OnceLock::new() }
     }
 
     /// The wrapped value.
@@ -91,7 +64,7 @@ impl<T: AsFd> Pollable<T> {
     }
 
     /// Makes a read that has waited for `timeout` fail with [`WouldBlock`](io::ErrorKind::WouldBlock), as a socket's
-    /// does. With `None` it waits for ever.
+    /// does. With `None` it waits for as long as the file itself would.
     ///
     /// # Errors
     /// [`InvalidInput`](io::ErrorKind::InvalidInput) if the timeout is zero.
@@ -122,13 +95,18 @@ impl<T: AsFd> Pollable<T> {
     /// assert_eq!(waiter.join().unwrap()?, 4);
     /// # Ok::<(), std::io::Error>(())
     /// ```
-    pub fn read_with<R>(&self, attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        self.retry(Direction::Read, || Ok(self.deadline(Direction::Read)), attempt)
+    pub fn read_with<R>(&self, mut attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
+        poller::retry(self.as_raw_fd(), Direction::Read, || Ok(self.deadline(Direction::Read)), || attempt(&self.inner))
     }
 
     /// As [`read_with`](Self::read_with), but it waits for room to write, under the write timeout.
-    pub fn write_with<R>(&self, attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        self.retry(Direction::Write, || Ok(self.deadline(Direction::Write)), attempt)
+    pub fn write_with<R>(&self, mut attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
+        poller::retry(
+            self.as_raw_fd(),
+            Direction::Write,
+            || Ok(self.deadline(Direction::Write)),
+            || attempt(&self.inner),
+        )
     }
 
     pub(crate) fn set_timeout(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
@@ -149,95 +127,103 @@ impl<T: AsFd> Pollable<T> {
         }
     }
 
-    /// The loop under every call that may wait. It asks for `deadline` only if it has to.
-    #[inline]
-    pub(crate) fn retry<R>(
-        &self,
-        direction: Direction,
-        deadline: impl Fn() -> io::Result<Instant>,
-        mut attempt: impl FnMut(&T) -> io::Result<R>,
-    ) -> io::Result<R> {
-        let mut known = None;
-        loop {
-            let seen = self.source.edges(direction);
-            match attempt(&self.inner) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    // A timeout is reported only after a try, since the timer can be quicker than the poller.
-                    let deadline = *known.insert(known.map_or_else(&deadline, Ok)?);
-                    if deadline.has_passed() {
-                        return Err(error);
-                    }
-                    let recheck = self.recheck_writes.filter(|_| direction == Direction::Write);
-                    self.source.wait(
-                        direction,
-                        seen,
-                        recheck.map_or(deadline, |soon| deadline.min(Instant::after(soon))),
-                    );
-                }
+    fn kind(&self) -> io::Result<FileKind> {
+        match self.kind.get() {
+            Some(&kind) => Ok(kind),
+            None => poller::identify(self.as_raw_fd()).map(|(kind, _)| *self.kind.get_or_init(|| kind)),
+        }
+    }
+
+    /// When a read or write gives up: by the adapter's timeout, or else by a socket's own.
+    fn socket_deadline(&self, direction: Direction) -> Instant {
+        let own = || poller::socket_timeout(self.as_raw_fd(), direction).map_or(Instant::NEVER, Instant::after);
+        Some(self.deadline(direction)).filter(|&deadline| deadline != Instant::NEVER).unwrap_or_else(own)
+    }
+
+    /// Makes one read or write of a pipe or a device without blocking. `call` is given its flags.
+    ///
+    /// A file that refuses `RWF_NOWAIT` is polled first. If another reader or writer then gets in, the call blocks and
+    /// a spare worker takes over.
+    fn once(&self, direction: Direction, mut call: impl FnMut(c_int) -> io::Result<usize>) -> io::Result<usize> {
+        if !self.must_poll.load(Relaxed) {
+            match call(libc::RWF_NOWAIT) {
+                Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => self.must_poll.store(true, Relaxed),
                 result => return result,
             }
         }
-    }
-
-    /// Makes one read or write without blocking, if the file has a way. `call` is given its flags and that way.
-    fn without_blocking(&self, events: i16, mut call: impl FnMut(c_int, u8) -> io::Result<usize>) -> io::Result<usize> {
-        let fd = self.inner.as_fd();
-        loop {
-            let better = match self.way.load(Relaxed) {
-                UNKNOWN if calls::is_storage(fd)? => BLOCK,
-                UNKNOWN => NO_WAIT,
-                NO_WAIT => match call(libc::RWF_NOWAIT, NO_WAIT) {
-                    Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => POLL_FIRST,
-                    result => return result,
-                },
-                POLL_FIRST => return calls::check_ready(fd, events).and_then(|()| call(0, POLL_FIRST)),
-                _ => return call(0, BLOCK),
-            };
-            self.way.store(better, Relaxed);
-        }
+        poller::check_ready(self.as_raw_fd(), direction).and_then(|()| call(0))
     }
 
     fn read_buffers(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        if buffers.iter().all(|buffer| buffer.is_empty()) {
+        let (fd, length) = (self.as_fd(), buffers.iter().map(|buffer| buffer.len()).sum());
+        if length == 0 {
             return Ok(0);
         }
-        let fd = self.inner.as_fd();
-        self.read_with(|_| {
-            // Asked first, so that a datagram that came just before the shutdown is still read.
-            let ended = self.datagrams && calls::input_has_ended(fd);
-            match self.without_blocking(libc::POLLIN, |flags, _| calls::read(fd, buffers, flags)) {
-                Err(error) if ended && error.kind() == io::ErrorKind::WouldBlock => Ok(0),
-                result => result,
+        let end = match self.kind()? {
+            FileKind::Storage => return calls::read(fd, buffers, 0),
+            FileKind::Socket => return self.read_socket(buffers),
+            FileKind::Pipe => ReadEnd::Input,
+            FileKind::Other => terminal::read_end(fd, length),
+        };
+        let silence_ends = match end {
+            ReadEnd::Input => Instant::NEVER,
+            ReadEnd::Silence(time) => Instant::after(time),
+            ReadEnd::FullBuffer => return calls::read(fd, buffers, 0),
+        };
+        let deadline = || Ok(self.deadline(Direction::Read).min(silence_ends));
+        let attempt = || self.once(Direction::Read, |flags| calls::read(fd, buffers, flags));
+        match poller::retry(fd.as_raw_fd(), Direction::Read, deadline, attempt) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && silence_ends.has_passed() => Ok(0),
+            result => result,
+        }
+    }
+
+    fn read_socket(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        let (fd, number) = (self.as_fd(), self.as_raw_fd());
+        let attempt = || match calls::recv_vectored(fd, buffers, libc::MSG_DONTWAIT) {
+            // A datagram socket tells only a blocking read that it has been shut down. The second try is for a
+            // datagram that came just before the shutdown.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && poller::input_has_ended(number) => {
+                calls::recv_vectored(fd, buffers, libc::MSG_DONTWAIT).or(Ok(0))
             }
-        })
+            result => result,
+        };
+        poller::retry(number, Direction::Read, || Ok(self.socket_deadline(Direction::Read)), attempt)
     }
 
     fn write_buffers(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
-        let (fd, mut whole) = (self.inner.as_fd(), WholeWrite::new(buffers));
-        let once = |buffers: &[IoSlice<'_>]| {
-            self.without_blocking(libc::POLLOUT, |flags, way| {
-                let total = || buffers.iter().fold(0usize, |sum, buffer| sum.saturating_add(buffer.len()));
-                // `poll` promises room for no more than this.
-                let piece = match buffers.iter().find(|buffer| !buffer.is_empty()).filter(|_| way == POLL_FIRST) {
-                    // Only to keep a timeout, as other writers could then come between the pieces of a line.
-                    Some(first) if self.deadline(Direction::Write) != Instant::NEVER && fd.is_terminal() => {
-                        terminal_piece(first)
-                    }
-                    Some(first) if total() > libc::PIPE_BUF => &first[..first.len().min(libc::PIPE_BUF)],
-                    _ => return calls::write(fd, buffers, flags),
-                };
-                calls::write(fd, &[IoSlice::new(piece)], flags)
-            })
+        let (fd, number, kind) = (self.as_fd(), self.as_raw_fd(), self.kind()?);
+        let once = |buffers: &[IoSlice<'_>], _| match kind {
+            FileKind::Storage => calls::write(fd, buffers, 0),
+            FileKind::Socket => calls::send(fd, buffers, libc::MSG_DONTWAIT),
+            FileKind::Pipe | FileKind::Other => self.once(Direction::Write, |flags| {
+                match Some(buffers).filter(|_| flags == 0).and_then(|buffers| self.promised_piece(kind, buffers)) {
+                    Some(piece) => calls::write(fd, &[IoSlice::new(piece)], flags),
+                    None => calls::write(fd, buffers, flags),
+                }
+            }),
         };
-        let last = self.write_with(|_| whole.advance(fd, once));
-        whole.finish(last)
+        if buffers.iter().all(|buffer| buffer.is_empty()) {
+            return calls::write(fd, buffers, 0);
+        }
+        let mut transfer = Transfer::new(buffers);
+        let deadline = || Ok(self.socket_deadline(Direction::Write));
+        let last = poller::retry(number, Direction::Write, deadline, || transfer.advance(number, once));
+        transfer.finish(last)
     }
-}
 
-/// The start of `bytes` that a ready terminal takes at once. It looks for room again at each control character.
-fn terminal_piece(bytes: &[u8]) -> &[u8] {
-    let plain = bytes.iter().take(TERMINAL_ROOM).take_while(|byte| !byte.is_ascii_control()).count();
-    &bytes[..plain.max(1)]
+    /// The start of `buffers` for which `poll` promises room. `None` if the write is to go whole, as it must to a device
+    /// that takes each write for one message.
+    fn promised_piece<'a>(&self, kind: FileKind, buffers: &'a [IoSlice<'_>]) -> Option<&'a [u8]> {
+        let first = buffers.iter().find(|buffer| !buffer.is_empty())?;
+        if kind == FileKind::Pipe {
+            let total = buffers.iter().fold(0usize, |sum, buffer| sum.saturating_add(buffer.len()));
+            return (total > libc::PIPE_BUF).then(|| &first[..first.len().min(libc::PIPE_BUF)]);
+        }
+        // Only to keep a timeout, as other writers could then come between the pieces of a line.
+        (self.deadline(Direction::Write) != Instant::NEVER && self.as_fd().is_terminal())
+            .then(|| terminal::piece(first))
+    }
 }
 
 pub(crate) fn zero_timeout() -> io::Error {

@@ -1,46 +1,41 @@
 //! What every socket shares: one of std's, whose blocking calls are made with `MSG_DONTWAIT` and a park.
 //!
 //! Invariant: the kernel holds the socket's mode and timeouts, just as it would for std. So clones, conversions and
-//! other processes see what they expect, and an OS thread simply makes the blocking call.
+//! other processes see what they expect, and an OS thread simply makes the blocking call, unless it
+//! can be cancelled.
 //!
 //! A green thread has to know those settings before it parks, and asking costs two system calls. A socket therefore
 //! keeps a copy, which it trusts until its descriptor is *shared*: cloned, lent out, or taken from elsewhere.
 
-use crate::calls::{self, WholeWrite};
-use crate::pollable::{Pollable, UNIX_RECHECK};
+use crate::calls;
+use crate::pollable::Pollable;
 use setpark_runtime::internal::Instant;
-use setpark_runtime::internal::poller::{self, Direction};
+use setpark_runtime::internal::poller::{self, Direction, Transfer};
 use socket2::{SockAddr, SockRef};
 use std::ffi::c_int;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{net, os::unix, time::Duration};
 
-/// Pauses double from the first to the longest while a Unix socket's peer has no room.
-const FIRST_PAUSE: Duration = Duration::from_micros(100);
-const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+/// The deadline of a socket in non-blocking mode.
+pub const AT_ONCE: Instant = Instant(0);
 
 /// One of std's sockets, and where the kernel treats it differently.
 pub trait Kind: AsFd {
-    const RECHECK_WRITES: Option<Duration> = None;
     const DATAGRAMS: bool = false;
 }
 
 impl Kind for net::TcpStream {}
 impl Kind for net::TcpListener {}
+impl Kind for unix::net::UnixStream {}
 impl Kind for unix::net::UnixListener {}
 
 impl Kind for net::UdpSocket {
     const DATAGRAMS: bool = true;
 }
 
-impl Kind for unix::net::UnixStream {
-    const RECHECK_WRITES: Option<Duration> = Some(UNIX_RECHECK);
-}
-
 impl Kind for unix::net::UnixDatagram {
-    const RECHECK_WRITES: Option<Duration> = Some(UNIX_RECHECK);
     const DATAGRAMS: bool = true;
 }
 
@@ -56,8 +51,7 @@ pub struct Socket<T> {
 impl<T: Kind> Socket<T> {
     /// Wraps a socket that has just been made, so blocks and has no timeouts.
     pub fn new(inner: T) -> Self {
-        let pollable = Pollable::rechecking_writes(inner, T::RECHECK_WRITES);
-        Self { pollable, nonblocking: AtomicBool::new(false), shared: AtomicBool::new(false) }
+        Self { pollable: Pollable::new(inner), nonblocking: AtomicBool::new(false), shared: AtomicBool::new(false) }
     }
 
     /// Wraps a socket whose settings may be anything, and may change behind our back.
@@ -96,8 +90,10 @@ impl<T: Kind> Socket<T> {
         self.pollable.into_inner()
     }
 
-    pub fn pollable(&self) -> &Pollable<T> {
-        &self.pollable
+    /// The descriptor's number, for a caller that keeps it to itself.
+    #[inline]
+    pub fn number(&self) -> RawFd {
+        self.pollable.as_raw_fd()
     }
 
     pub fn options(&self) -> SockRef<'_> {
@@ -129,7 +125,6 @@ impl<T: Kind> Socket<T> {
     /// When the kernel would give up a wait that started now.
     #[inline]
     pub fn deadline(&self, direction: Direction) -> io::Result<Instant> {
-        const AT_ONCE: Instant = Instant(0);
         if !self.is_shared() {
             Ok(if self.nonblocking.load(Relaxed) { AT_ONCE } else { self.pollable.deadline(direction) })
         } else if self.options().nonblocking()? {
@@ -146,22 +141,22 @@ impl<T: Kind> Socket<T> {
         direction: Direction,
         mut call: impl FnMut(BorrowedFd<'_>, c_int) -> io::Result<R>,
     ) -> io::Result<R> {
-        if !poller::is_green() {
+        if poller::may_block() {
             return call(self.std().as_fd(), 0);
         }
-        let attempt = |inner: &T| match call(inner.as_fd(), libc::MSG_DONTWAIT) {
+        let attempt = || match call(self.std().as_fd(), libc::MSG_DONTWAIT) {
             // Only a blocking call learns that a datagram socket has been shut down, and then it does not block.
             Err(error) if T::DATAGRAMS && direction == Direction::Read && self.is_shut_down(&error) => {
-                call(inner.as_fd(), 0)
+                call(self.std().as_fd(), 0)
             }
             result => result,
         };
-        self.pollable.retry(direction, || self.deadline(direction), attempt)
+        poller::retry(self.number(), direction, || self.deadline(direction), attempt)
     }
 
     /// Whether a read that failed with `error` found nothing because there will never be more.
     fn is_shut_down(&self, error: &io::Error) -> bool {
-        error.kind() == io::ErrorKind::WouldBlock && self.is_shared() && calls::input_has_ended(self.std().as_fd())
+        error.kind() == io::ErrorKind::WouldBlock && self.is_shared() && poller::input_has_ended(self.number())
     }
 
     #[inline]
@@ -182,38 +177,18 @@ impl<T: Kind> Socket<T> {
     }
 
     pub fn send_datagram(&self, buffer: &[u8]) -> io::Result<usize> {
-        self.blocking(Direction::Write, |fd, mode| calls::send(fd, &[IoSlice::new(buffer)], mode))
+        self.blocking(Direction::Write, |fd, mode| calls::send(fd, &[IoSlice::new(buffer)], mode | libc::MSG_NOSIGNAL))
     }
 
     #[inline]
     pub fn send_stream(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
-        if !poller::is_green() {
-            return calls::send(self.std().as_fd(), buffers, 0);
+        if poller::may_block() {
+            return calls::send(self.std().as_fd(), buffers, libc::MSG_NOSIGNAL);
         }
-        let mut whole = WholeWrite::new(buffers);
-        let last = self.blocking(Direction::Write, |fd, mode| whole.advance(fd, |rest| calls::send(fd, rest, mode)));
-        whole.finish(last)
-    }
-}
-
-/// Calls `attempt` with pauses while it would block. epoll cannot report room at a peer that we are not connected to.
-pub fn retry_with_pauses<R>(
-    fd: BorrowedFd<'_>,
-    deadline: impl Fn() -> io::Result<Instant>,
-    mut attempt: impl FnMut() -> io::Result<R>,
-) -> io::Result<R> {
-    let (mut known, mut pause) = (None, FIRST_PAUSE);
-    loop {
-        match attempt() {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                let deadline = *known.insert(known.map_or_else(&deadline, Ok)?);
-                if deadline.has_passed() {
-                    return Err(error);
-                }
-                poller::pause_until(fd, deadline.min(Instant::after(pause)));
-                pause = (pause * 2).min(LONGEST_PAUSE);
-            }
-            result => return result,
-        }
+        let mut transfer = Transfer::new(buffers);
+        let last = self.blocking(Direction::Write, |fd, mode| {
+            transfer.advance(fd.as_raw_fd(), |rest, _| calls::send(fd, rest, mode | libc::MSG_NOSIGNAL))
+        });
+        transfer.finish(last)
     }
 }

@@ -1,12 +1,12 @@
 //! TCP.
 
 use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error, read_and_write};
-use crate::{calls, listener::Listener, pollable, socket::Socket};
+use crate::{listener::Listener, pollable, socket::Socket};
 use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{Domain, Type};
 use std::net::{self, Shutdown, SocketAddr, ToSocketAddrs};
-use std::{io, iter::FusedIterator, os::fd::AsFd, time::Duration};
+use std::{io, iter::FusedIterator, time::Duration};
 
 /// A TCP connection, as [`std::net::TcpStream`]. A call that waits parks only the green thread.
 ///
@@ -34,7 +34,7 @@ impl TcpStream {
     ///
     /// A host name is looked up by libc. A spare worker runs the other threads meanwhile.
     pub fn connect<A: ToSocketAddrs>(addr: A) -> io::Result<Self> {
-        if !poller::is_green() {
+        if poller::may_block() {
             return net::TcpStream::connect(addr).map(|stream| Self(Socket::new(stream)));
         }
         let mut last = io::Error::new(io::ErrorKind::InvalidInput, "could not resolve to any addresses");
@@ -69,12 +69,12 @@ impl TcpStream {
         if timeout.is_zero() {
             return Err(pollable::zero_timeout());
         }
-        let attempt = |stream: &net::TcpStream| match calls::poll_now(stream.as_fd(), libc::POLLOUT)? {
-            0 => Err(calls::would_block()),
+        let attempt = || match poller::poll_now(self.0.number(), libc::POLLOUT)? {
+            0 => Err(poller::would_block()),
             libc::POLLOUT => Ok(()),
-            _ => stream.take_error()?.map_or(Ok(()), Err),
+            _ => self.take_error()?.map_or(Ok(()), Err),
         };
-        match self.0.pollable().retry(Direction::Write, || Ok(Instant::after(timeout)), attempt) {
+        match poller::retry(self.0.number(), Direction::Write, || Ok(Instant::after(timeout)), attempt) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 Err(io::Error::new(io::ErrorKind::TimedOut, "connection timed out"))
             }

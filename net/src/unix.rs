@@ -1,14 +1,14 @@
 //! Unix domain sockets, with the names, signatures and errors of [`std::os::unix::net`].
 
 use crate::listener::Listener;
-use crate::socket::{Socket, retry_with_pauses};
+use crate::socket::Socket;
 use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error, read_and_write};
 use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction};
 use socket2::{Domain, SockAddr, Type};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::{ffi::OsStrExt, net};
-use std::{ffi::OsStr, io, net::Shutdown, os::fd::AsFd, path::Path};
+use std::{ffi::OsStr, io, net::Shutdown, os::fd::AsRawFd, path::Path};
 
 #[doc(no_inline)]
 pub use std::os::unix::net::SocketAddr;
@@ -36,13 +36,14 @@ impl UnixStream {
 
     /// As [`connect`](Self::connect), for an address that may be abstract.
     pub fn connect_addr(socket_addr: &SocketAddr) -> io::Result<Self> {
-        if !poller::is_green() {
+        if poller::may_block() {
             return net::UnixStream::connect_addr(socket_addr).map(|stream| Self(Socket::new(stream)));
         }
         // Nobody else can see the socket yet, so it may be non-blocking for a while.
-        let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
         let address = from_std(socket_addr)?;
-        retry_with_pauses(socket.as_fd(), || Ok(Instant::NEVER), || socket.connect(&address))?;
+        let attempt = |blocks: bool| socket.set_nonblocking(!blocks).and_then(|()| socket.connect(&address));
+        poller::retry_at_peer(socket.as_raw_fd(), name(socket_addr), || Ok(Instant::NEVER), attempt)?;
         socket.set_nonblocking(false)?;
         Ok(Self(Socket::new(socket.into())))
     }
@@ -200,15 +201,15 @@ impl UnixDatagram {
 
     /// As [`send_to`](Self::send_to), for an address that may be abstract.
     pub fn send_to_addr(&self, buf: &[u8], socket_addr: &SocketAddr) -> io::Result<usize> {
-        if !poller::is_green() {
+        if poller::may_block() {
             return self.0.std().send_to_addr(buf, socket_addr);
         }
-        let (address, flags) = (from_std(socket_addr)?, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
-        retry_with_pauses(
-            self.0.std().as_fd(),
-            || self.0.deadline(Direction::Write),
-            || self.0.options().send_to_with_flags(buf, &address, flags),
-        )
+        let address = from_std(socket_addr)?;
+        let attempt = |blocks| {
+            let flags = libc::MSG_NOSIGNAL | if blocks { 0 } else { libc::MSG_DONTWAIT };
+            self.0.options().send_to_with_flags(buf, &address, flags)
+        };
+        poller::retry_at_peer(self.0.number(), name(socket_addr), || self.0.deadline(Direction::Write), attempt)
     }
 
     /// Sends a datagram to the connected socket, waiting while that has no room.
@@ -235,6 +236,11 @@ impl UnixDatagram {
 }
 
 conversions!(UnixDatagram, Socket, net::UnixDatagram);
+
+/// The bytes of an address's path or abstract name.
+fn name(address: &SocketAddr) -> &[u8] {
+    address.as_pathname().map(|path| path.as_os_str().as_bytes()).or(address.as_abstract_name()).unwrap_or_default()
+}
 
 fn from_std(address: &SocketAddr) -> io::Result<SockAddr> {
     match address.as_abstract_name() {

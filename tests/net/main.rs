@@ -5,6 +5,8 @@ mod support;
 
 mod adapter;
 mod adapter_edges;
+mod cancelled;
+mod herds;
 mod http;
 mod like_std;
 mod process;

@@ -152,3 +152,16 @@ fn sockets_work_when_each_thread_has_an_os_thread() {
     };
     success_of(child_test(scenario).env("SETPARK_THREADS", "os"));
 }
+
+#[test]
+fn the_pollers_descriptors_leave_the_low_numbers_to_the_program() {
+    success_of(&mut child_test(|| {
+        let (near, far) = pair();
+        without_spares(|| {
+            let lowest = || File::open("/dev/null").unwrap().as_raw_fd();
+            let before = lowest();
+            wait_once(&near, &far);
+            assert_eq!(lowest(), before);
+        });
+    }));
+}

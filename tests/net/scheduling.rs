@@ -1,6 +1,6 @@
 //! The poller in the scheduler: whatever the CPUs are doing, a thread whose socket is ready runs.
 
-use crate::support::{MS, both_ticks, cpu_counts, everywhere, with_runtime};
+use crate::support::{MS, Unrouted, both_ticks, cpu_counts, everywhere, with_runtime};
 use crate::{let_others_wait, pair, without_spares};
 use setpark::net::{TcpListener, TcpStream, ToSocketAddrs, UnixStream};
 use setpark::{Runtime, interrupt, thread};
@@ -61,7 +61,7 @@ fn sockets_are_served_while_a_thread_that_one_woke_spins() {
 
 #[test]
 fn sockets_are_served_while_a_thread_that_one_woke_blocks_in_the_kernel() {
-    serves_others_during(|_, mut pipe| assert_eq!(pipe.read(&mut [0]).unwrap(), 0));
+    serves_others_during(|_, pipe| assert_eq!(Unrouted(pipe).read(&mut [0]).unwrap(), 0));
 }
 
 #[test]
@@ -209,7 +209,7 @@ fn a_slow_name_lookup_stalls_no_other_thread() {
         type Iter = std::option::IntoIter<SocketAddr>;
 
         fn to_socket_addrs(&self) -> io::Result<Self::Iter> {
-            (&self.0).read(&mut [0]).map(|_| Some(self.1).into_iter())
+            Unrouted(&self.0).read(&mut [0]).map(|_| Some(self.1).into_iter())
         }
     }
 

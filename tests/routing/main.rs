@@ -4,5 +4,18 @@
 mod support;
 
 #[cfg(feature = "routing")]
+#[path = "../stress/dice.rs"]
+#[allow(dead_code)]
+mod dice;
+
+#[cfg(feature = "routing")]
+mod cancelled;
+#[cfg(feature = "routing")]
+mod descriptors;
+#[cfg(feature = "routing")]
+mod differential;
+#[cfg(feature = "routing")]
 mod futex;
 mod mixed_waiters;
+#[cfg(feature = "routing")]
+mod symbols;

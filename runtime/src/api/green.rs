@@ -23,6 +23,7 @@ impl Green {
             return Ok(false);
         }
         crate::debug::configure()?;
+        crate::routing::read_environment().map_err(|message| io::Error::new(io::ErrorKind::InvalidInput, message))?;
         Ok(process::enter()?.is_some())
     }
 

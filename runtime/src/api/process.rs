@@ -14,9 +14,6 @@ pub fn enter() -> io::Result<Option<&'static Platform>> {
         return Ok(None);
     }
     let Some(platform) = Platform::detect()? else { return Ok(None) };
-    if !HOOKS.is_completed() {
-        crate::routing::enable();
-    }
     HOOKS.call_once(|| {
         preempt::install();
         overflow::install();

@@ -1,21 +1,41 @@
 //! Routing: serving the libc calls that other code waits through, so that it parks a thread and not a worker.
 //!
-//! std, parking_lot and crossbeam wait through `syscall(SYS_futex, ..)`, spin through `sched_yield` and sleep through
-//! `nanosleep` or `clock_nanosleep`. We define those four symbols. An unmasked green caller parks or yields; any other
-//! goes to the kernel, as it would have. Without the `routing` feature spare workers keep such code correct.
+//! We define those functions ourselves. A green caller that may park does so, and any other gets libc's own function.
+//! Without the `routing` feature a program has only libc's symbols, and spare workers keep such code correct.
 //!
-//! The feature also defines `pthread_getattr_np`, so that without it a program has only libc's own symbols.
+//! | File           | Defines                                                                  |
+//! |----------------|--------------------------------------------------------------------------|
+//! | `futex_calls`  | `syscall` and `sched_yield`, under std's, parking_lot's and crossbeam's locks |
+//! | `sleeps`       | `nanosleep` and its kin                                                  |
+//! | `descriptors/` | `read`, `write`, `accept`, `connect`, `poll` and their kin               |
+//! | `blocking`     | calls that only give up their CPU first, such as `getaddrinfo`           |
+//! | `stack_bounds` | `pthread_getattr_np`                                                     |
+//!
+//! To route another function, write it inside `route!` in its family's file, where `name::real` is libc's own. Then
+//! give it a row in `docs/compatibility.md`, and a test in `tests/routing` that hangs if it blocks its worker.
 
 cfg_if::cfg_if! {
     if #[cfg(feature = "routing")] {
+        mod convert;
+        mod family;
         mod futex;
-        // ThreadSanitizer calls the function before it can run instrumented code.
-        #[cfg(not(setpark_tsan))]
-        mod stack_bounds;
-        mod symbols;
+        mod futex_calls;
+        mod sleeps;
 
-        pub use symbols::enable;
+        pub use family::read_environment;
     } else {
-        pub fn enable() {}
+        pub fn read_environment() -> Result<(), String> {
+            Ok(())
+        }
+    }
+}
+
+// ThreadSanitizer must have these functions to itself. It learns from them what orders two threads, and it calls some
+// before it can run instrumented code.
+cfg_if::cfg_if! {
+    if #[cfg(all(feature = "routing", not(setpark_tsan)))] {
+        mod blocking;
+        mod descriptors;
+        mod stack_bounds;
     }
 }

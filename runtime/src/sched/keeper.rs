@@ -53,7 +53,7 @@ pub fn clear_up(scheduler: &Scheduler, masked: &Masked) {
     while scheduler.workers.load(SeqCst) != 0 {
         scheduler.keeper.wait(Instant::NEVER);
     }
-    scheduler.close_poller(masked);
+    scheduler.close_poller();
     scheduler.stacks.trim(masked, true, || ());
     scheduler.in_use.store(false, SeqCst);
 }

@@ -18,21 +18,35 @@ use super::events;
 use super::events::Waker;
 use super::scheduler::Scheduler;
 use crate::policy::tuning::MOST_POLL_BATCHES;
-use crate::sys::{Instant, epoll};
+use crate::policy::Cause;
+use crate::sys::{Direction, Epoll, Instant, epoll};
 use crate::task::{Masked, TaskList};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::{os::fd::RawFd, sync::OnceLock, time::Duration};
+
+/// Ends the waits for a descriptor in these directions, and adds their threads to the list. It runs in the scheduler
+/// loop, so it may use no thread-local.
+pub type OnEvent = fn(&Masked, RawFd, &[Direction], &mut TaskList);
+
+/// `wait::descriptor` keeps the threads that wait, and gives us this when it opens a set.
+static ON_EVENT: OnceLock<OnEvent> = OnceLock::new();
 
 impl Scheduler {
+    #[inline]
+    pub fn epoll(&self) -> &Epoll {
+        &self.idlers.epoll
+    }
+
     /// Opens the epoll set if need be. False if the kernel refuses. The caller is one of this runtime's threads.
     #[inline]
-    pub fn open_poller(&self) -> bool {
-        self.idlers.epoll.is_open() || self.open_poller_slow()
+    pub fn open_poller(&self, on_event: OnEvent) -> bool {
+        self.idlers.epoll.is_open() || self.open_poller_slow(on_event)
     }
 
     #[cold]
-    fn open_poller_slow(&self) -> bool {
+    fn open_poller_slow(&self, on_event: OnEvent) -> bool {
         let masked = Masked::new();
+        ON_EVENT.get_or_init(|| on_event);
         let opened = self.idlers.epoll.open().is_ok();
         if opened {
             // We may be on a spare, with every CPU asleep. One on its way to bed looks at the set after this guard, so
@@ -46,10 +60,8 @@ impl Scheduler {
     }
 
     /// Gives the poller's descriptors back. The runtime's workers have ended, and its monitor has stopped.
-    pub fn close_poller(&self, masked: &Masked) {
-        if self.idlers.epoll.close() {
-            self.descriptors.get().inspect(|descriptors| descriptors.forget_all(masked));
-        }
+    pub fn close_poller(&self) {
+        self.idlers.epoll.close();
     }
 
     /// Wakes a batch of the threads whose descriptors are ready, for the caller to queue.
@@ -77,13 +89,21 @@ impl Scheduler {
         let mut woken = TaskList::new();
         for _ in 0..batches {
             let count = self.idlers.epoll.collect(|fd, directions| {
-                self.descriptors.get().inspect(|descriptors| descriptors.fire(masked, fd, directions, &mut woken));
+                ON_EVENT.get().inspect(|on_event| on_event(masked, fd, directions, &mut woken));
             });
             if count < epoll::BATCH {
                 break;
             }
         }
         events::note_wakes(masked, &woken, Waker::Poller);
-        woken
+        // Threads of other runtimes may wait for the same descriptors.
+        let mut ours = TaskList::new();
+        for thread in woken {
+            match thread.get().cpu.get().filter(|last| last.scheduler != self.id) {
+                Some(last) => Self::get(last.scheduler).enqueue(masked, last.index.into(), thread, Cause::Outside),
+                None => ours.push_back(thread),
+            }
+        }
+        ours
     }
 }

@@ -6,11 +6,11 @@ use super::idle::{Idlers, Urgency};
 use super::{spares::Spares, status::Status};
 use crate::policy::Cause;
 use crate::stack::Stacks;
-use crate::sys::{self, Clock, Direction, Instant};
-use crate::task::{CpuId, Masked, Rank, SchedulerId, SpinLock, Task, TaskList, Unlisted};
+use crate::sys::{self, Clock, Instant};
+use crate::task::{CpuId, Masked, Rank, SchedulerId, SpinLock, Task, Unlisted};
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
-use std::{os::fd::RawFd, sync::OnceLock, time::Duration};
+use std::{sync::OnceLock, time::Duration};
 
 /// A runtime's settings, already checked.
 #[derive(Clone, Copy, Debug)]
@@ -24,15 +24,6 @@ pub struct Config {
     pub blocked_signals: u64,
 }
 
-/// The threads that wait for descriptors. A higher layer keeps them, and the poller tells it what has become ready.
-pub trait Descriptors: Sync {
-    /// Ends the waits for `fd` in these directions, and adds their threads to `woken`. It runs in the scheduler loop.
-    fn fire(&self, masked: &Masked, fd: RawFd, directions: &[Direction], woken: &mut TaskList);
-
-    /// The epoll set has been closed, and has forgotten every descriptor.
-    fn forget_all(&self, masked: &Masked);
-}
-
 /// On its own cache line, as every CPU writes it. ORDERING: Relaxed, as it only paces the polls.
 #[derive(Default)]
 #[repr(align(128))]
@@ -42,7 +33,6 @@ pub struct Scheduler {
     pub id: SchedulerId,
     pub cpus: Box<[Cpu]>,
     pub idlers: Idlers,
-    pub descriptors: OnceLock<&'static dyn Descriptors>,
     pub last_poll: LastPoll,
     pub stacks: Stacks,
     pub spares: Spares,
@@ -83,7 +73,6 @@ impl Scheduler {
             id,
             cpus: (0..config.cpus as u16).map(|index| Cpu::new(CpuId { scheduler: id, index }, config.slice)).collect(),
             idlers: Idlers::new(config.cpus),
-            descriptors: OnceLock::new(),
             last_poll: LastPoll::default(),
             stacks: Stacks::new(),
             spares: Spares::new(),

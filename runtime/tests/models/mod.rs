@@ -1,6 +1,7 @@
 //! loom models of the runtime's private protocols. `lib.rs` includes them, and `scripts/loom` runs them.
 
 mod futex;
+mod generation;
 mod idle;
 mod poller;
 mod run_queue;

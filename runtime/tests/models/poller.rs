@@ -1,4 +1,4 @@
-//! loom models of the poller's two wake-up protocols: a descriptor's waiters, and the CPU that watches the set.
+//! loom models of the waits for descriptors: a slot's waiters, their turns, and the CPU that watches the epoll set.
 //!
 //! A lost wake-up shows as a deadlock.
 
@@ -11,6 +11,7 @@ use crate::sys::atomic::{AtomicBool, AtomicU32};
 use crate::sys::{Direction, Instant};
 use crate::task::{Masked, Rank, SpinLock, TaskList};
 use crate::wait::descriptor::slot::Slot;
+use crate::wait::descriptor::turn::{Subject, Turns};
 use loom::thread;
 use std::rc::Rc;
 
@@ -22,7 +23,7 @@ struct Socket {
 
 impl Socket {
     fn new() -> Rc<Self> {
-        Rc::new(Self { slot: Slot::new(), datagrams: AtomicU32::new(0) })
+        Rc::new(Self { slot: Slot::default(), datagrams: AtomicU32::new(0) })
     }
 
     /// One round of a receiver's loop. True if it got a datagram.
@@ -31,7 +32,7 @@ impl Socket {
         // Relaxed, so that only the slot's orderings stand between a counted edge and a stale "would block".
         let received = self.datagrams.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1)).is_ok();
         if !received {
-            self.slot.wait(&mut Masked::new(), Direction::Read, seen, deadline);
+            let _ = self.slot.wait(Direction::Read, seen, deadline, false);
         }
         received
     }
@@ -91,6 +92,71 @@ fn a_timeout_that_races_an_edge_leaves_the_slot_usable() {
         }
         poller.join().unwrap();
     });
+}
+
+/// Threads that take turns at one socket, as in `Call::in_turn`.
+struct Crowd {
+    turns: Turns,
+    socket: Rc<Socket>,
+}
+
+impl Crowd {
+    fn new() -> Rc<Self> {
+        Rc::new(Self { turns: Turns::new(), socket: Socket::new() })
+    }
+
+    /// Receives one datagram, unless the turn does not come by `deadline`. True if it did.
+    fn spawn_receiver(self: &Rc<Self>, deadline: Instant) -> thread::JoinHandle<bool> {
+        let crowd = self.clone();
+        spawn_green(move || crowd.turns.take((Subject::Peer(0), 0), deadline, false, || crowd.socket.receive()).is_ok())
+    }
+}
+
+#[test]
+fn one_edge_serves_all_who_take_turns() {
+    check(2, || {
+        let crowd = Crowd::new();
+        let receivers = [(); 2].map(|()| crowd.spawn_receiver(Instant::NEVER));
+        crowd.socket.deliver(2);
+        assert_eq!(receivers.map(|receiver| receiver.join().unwrap()), [true; 2]);
+    });
+}
+
+#[test]
+fn a_thread_that_gives_up_on_its_turn_strands_nobody() {
+    check(2, || {
+        let crowd = Crowd::new();
+        crowd.socket.deliver(2);
+        turn_green();
+        let spawn = || [Instant(1), Instant::NEVER].map(|deadline| crowd.spawn_receiver(deadline));
+        let [hasty, patient] = crowd.turns.take((Subject::Peer(0), 0), Instant::NEVER, false, spawn).unwrap();
+        hasty.join().unwrap();
+        assert!(patient.join().unwrap());
+    });
+}
+
+#[test]
+fn a_thread_that_polls_two_descriptors_misses_neither() {
+    for ready in 0..2 {
+        check(3, move || {
+            let sockets = [Socket::new(), Socket::new()];
+            let poller = thread::spawn({
+                let socket = sockets[ready].clone();
+                move || socket.deliver(1)
+            });
+            turn_green();
+            let edges = || sockets.each_ref().map(|socket| socket.slot.edges(Direction::Read));
+            loop {
+                let seen = edges();
+                if sockets[ready].datagrams.load(Relaxed) != 0 {
+                    break;
+                }
+                let slots = sockets.each_ref().map(|socket| (&socket.slot, Direction::Read));
+                Slot::wait_for_any(&slots, || edges() != seen, Instant::NEVER);
+            }
+            poller.join().unwrap();
+        });
+    }
 }
 
 /// CPUs that idle as `Worker::idle` does.

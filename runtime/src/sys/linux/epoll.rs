@@ -23,13 +23,18 @@ pub const BATCH: usize = 128;
 const CLOSED: u64 = u64::MAX;
 /// A hang-up or an error ends a wait in either direction.
 const FAILED: u32 = (libc::EPOLLHUP | libc::EPOLLERR) as u32;
-const INPUT: u32 = (libc::EPOLLIN | libc::EPOLLRDHUP | libc::EPOLLPRI) as u32;
+const INPUT: u32 = (libc::EPOLLIN | libc::EPOLLRDHUP | libc::EPOLLPRI | libc::EPOLLRDBAND) as u32;
 const OUTPUT: u32 = libc::EPOLLOUT as u32;
+/// The runtime's descriptors move to this number or above, so that the program's next `open` gets the one it expects.
+/// It is just under 64, because the kernel pauses a process for milliseconds when it first needs a larger table.
+const FIRST_OWN_NUMBER: usize = 60;
 
 /// Only the runtime's own threads may use it, since it closes when the last has ended. Anyone may `ring`.
 pub struct Epoll {
     /// The set's descriptor in the low half and the doorbell's in the high, or `CLOSED`.
     descriptors: AtomicU64,
+    /// Tells this set from all others that the process has had. Never zero.
+    id: AtomicU64,
     /// Threads inside `ring`.
     ringers: AtomicU32,
     /// The process that opened it.
@@ -38,7 +43,12 @@ pub struct Epoll {
 
 impl Epoll {
     pub fn new() -> Self {
-        Self { descriptors: AtomicU64::new(CLOSED), ringers: AtomicU32::new(0), process: AtomicU64::new(0) }
+        Self {
+            descriptors: AtomicU64::new(CLOSED),
+            id: AtomicU64::new(0),
+            ringers: AtomicU32::new(0),
+            process: AtomicU64::new(0),
+        }
     }
 
     #[inline(always)]
@@ -55,13 +65,13 @@ impl Epoll {
 
     /// Opens the set, unless another thread does so first.
     pub fn open(&self) -> io::Result<()> {
-        // SAFETY: neither call takes a pointer.
-        let (set, doorbell) = unsafe {
-            let set = calls::check(syscall(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize]))?;
-            let doorbell = syscall(libc::SYS_eventfd2, [0, (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize]);
-            (set, calls::check(doorbell).inspect_err(|_| close(set))?)
-        };
-        // ORDERING: Relaxed, as the exchange publishes it.
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        // SAFETY: the call takes no pointer.
+        let set =
+            calls::check(unsafe { syscall(libc::SYS_epoll_create1, [libc::EPOLL_CLOEXEC as usize]) }).map(move_up)?;
+        let doorbell = open_doorbell().inspect_err(|_| close(set))?;
+        // ORDERING: Relaxed, as the exchange publishes these. A loser's id only has descriptors join the set again.
+        self.id.store(NEXT_ID.fetch_add(1, Relaxed), Relaxed);
         self.process.store(Process::current().0, Relaxed);
         if self.descriptors.compare_exchange(CLOSED, (set | doorbell << 32) as u64, SeqCst, SeqCst).is_err() {
             [set, doorbell].into_iter().for_each(close);
@@ -85,14 +95,23 @@ impl Epoll {
         true
     }
 
-    /// Has the set report input on `fd`, and room to write too if `writes`. Says whether it now reports room.
-    pub fn add(&self, fd: RawFd, writes: bool) -> io::Result<bool> {
-        match self.control(libc::EPOLL_CTL_ADD, fd, if writes { INPUT | OUTPUT } else { INPUT }) {
-            // Whoever added it may have a writer waiting.
-            Err(error) if error.raw_os_error() == Some(libc::EEXIST) => {
-                self.control(libc::EPOLL_CTL_MOD, fd, INPUT | OUTPUT).map(|()| true)
-            }
-            result => result.map(|()| writes),
+    /// For a caller that has found the set open.
+    #[inline]
+    pub fn id(&self) -> u64 {
+        // ORDERING: Relaxed, as `is_open` has acquired it.
+        self.id.load(Relaxed)
+    }
+
+    /// Has the set report input on `fd`, and room to write too if `writes`. Says whether the file was in the set
+    /// already. A right guess in `probably_there` saves a system call.
+    pub fn watch(&self, fd: RawFd, writes: bool, probably_there: bool) -> io::Result<bool> {
+        let events = if writes { INPUT | OUTPUT } else { INPUT };
+        let tell = |there| {
+            self.control(if there { libc::EPOLL_CTL_MOD } else { libc::EPOLL_CTL_ADD }, fd, events).map(|()| there)
+        };
+        match tell(probably_there) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EEXIST | libc::ENOENT)) => tell(!probably_there),
+            result => result,
         }
     }
 
@@ -150,12 +169,53 @@ impl Epoll {
         let descriptors = self.descriptors.load(SeqCst);
         // The child of a `fork` has no sleeper, and may have given the number to another file.
         if descriptors != CLOSED && self.process.load(Relaxed) == Process::current().0 {
-            let one = 1u64;
-            // SAFETY: the eight bytes outlive the call.
-            unsafe { syscall(libc::SYS_write, [split(descriptors)[1], &raw const one as usize, 8]) };
+            ring(split(descriptors)[1]);
         }
         self.ringers.fetch_sub(1, SeqCst);
     }
+}
+
+/// A doorbell for one wait of a thread that sleeps in `poll_until`.
+pub struct Doorbell(usize);
+
+impl Doorbell {
+    pub fn open() -> io::Result<Self> {
+        open_doorbell().map(Self)
+    }
+
+    /// It is readable once it has rung.
+    pub fn fd(&self) -> RawFd {
+        self.0 as RawFd
+    }
+
+    pub fn ring(&self) {
+        ring(self.0);
+    }
+}
+
+impl Drop for Doorbell {
+    fn drop(&mut self) {
+        close(self.0);
+    }
+}
+
+fn open_doorbell() -> io::Result<usize> {
+    // SAFETY: the call takes no pointer.
+    calls::check(unsafe { syscall(libc::SYS_eventfd2, [0, (libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) as usize]) })
+        .map(move_up)
+}
+
+fn ring(doorbell: usize) {
+    let one = 1u64;
+    // SAFETY: the eight bytes outlive the call.
+    unsafe { syscall(libc::SYS_write, [doorbell, &raw const one as usize, 8]) };
+}
+
+/// Gives a new descriptor a higher number, if one is free.
+fn move_up(fd: usize) -> usize {
+    // SAFETY: the call takes no pointer.
+    let moved = unsafe { syscall(libc::SYS_fcntl, [fd, libc::F_DUPFD_CLOEXEC as usize, FIRST_OWN_NUMBER.max(fd)]) };
+    calls::check(moved).inspect(|_| close(fd)).unwrap_or(fd)
 }
 
 /// Blocks the kernel thread until one of `descriptors` is ready or `deadline` passes.

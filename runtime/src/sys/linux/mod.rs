@@ -5,12 +5,15 @@ mod backoff;
 mod caller_stack;
 mod calls;
 pub mod chunk;
+pub mod descriptor;
 pub mod elf;
 pub mod epoll;
 mod foreign_code;
 pub mod fork;
 pub mod glibc;
 mod host;
+#[cfg(feature = "routing")]
+mod interpose;
 pub mod kernel_thread;
 mod memory;
 mod platform;
@@ -24,6 +27,8 @@ pub use caller_stack::caller_stack_size;
 pub use calls::*;
 pub use epoll::Epoll;
 pub use host::Host;
+#[cfg(feature = "routing")]
+pub(crate) use interpose::{Original, jump_to_body, original, route};
 pub use memory::Room;
 pub use platform::Platform;
 pub use stack::Stack;

@@ -1,121 +1,109 @@
-//! The threads that wait for one descriptor.
+//! The threads that wait for one descriptor number.
 //!
 //! epoll reports *edges*: it speaks once when a descriptor becomes ready, and not again while it stays so. A thread
-//! reads the count of edges, tries its system call, and if that would block parks unless the count has moved.
+//! reads the count of edges and tries its system call. If that would block, it parks unless the count has moved.
 //!
-//! Invariant: an edge that comes after a thread has read the count either keeps it from parking or wakes it. The guard
-//! orders the two. A needless wake only costs another try, so an event for a descriptor that has since been closed, and
-//! whose number is another's, does no harm.
+//! Invariant: an edge that comes after a thread has read the count either keeps it from parking or wakes it. The
+//! queue's guard orders the two. A needless wake only costs another try, so it does no harm if an event arrives for a
+//! descriptor that has been closed and whose number now names another file.
+//!
+//! An edge wakes every thread that waits here in its direction. `turn` keeps those threads few.
 //!
 //! Rejected: a "ready" flag that the waiter clears. Two datagrams can make one edge, and of two receivers that were
 //! about to park only one would find the flag.
 
-use crate::sched;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::{Cell, Direction, Instant};
+use crate::sys::{Direction, Instant};
 use crate::task::list::{Links, List, Node};
-use crate::task::{Masked, Outcome, Rank, SpinLock, TaskList, Wait, Wakeup};
+use crate::task::{Masked, Outcome, TaskList, Wait, Wakeup};
+use crate::wait::cancel;
+use crate::wait::queue::{GaveUp, Request, WaitQueue};
 
 /// How often a descriptor had become ready in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Edges(u32);
+pub struct Edges(pub u32);
 
-/// What the epoll set has been told of a descriptor number.
-#[derive(Clone, Copy, Default)]
-pub struct Entry {
-    /// The source that added it, or zero. Any other may be another file under the same number.
-    pub source: u64,
-    /// Whether the set reports room to write, as well as input.
-    pub writes: bool,
+/// A thread's interest in one of several descriptors. It can stand in only one queue, so it leaves these instead.
+struct Subscription {
+    links: Links<Subscription>,
+    direction: Direction,
+    /// The wait of a green thread, which all of its subscriptions share.
+    wait: *const Wait,
 }
 
-/// On the stack of a green thread.
-struct Waiter {
-    links: Links<Waiter>,
-    wait: Wait,
-    /// Under the slot's guard.
-    listed: Cell<bool>,
-}
-
-impl Node for Waiter {
+impl Node for Subscription {
     fn links(&self) -> &Links<Self> {
         &self.links
     }
 }
 
-struct State {
-    waiters: [List<Waiter>; 2],
-    entry: Entry,
-}
-
-#[repr(align(64))]
 pub struct Slot {
     /// For each direction. Written under the guard.
     edges: [AtomicU32; 2],
-    state: SpinLock<State>,
+    queue: WaitQueue<List<Subscription>, Direction>,
+}
+
+impl Default for Slot {
+    fn default() -> Self {
+        Self { edges: [AtomicU32::new(0), AtomicU32::new(0)], queue: WaitQueue::keyed(List::new()) }
+    }
 }
 
 impl Slot {
-    pub fn new() -> Self {
-        let state = State { waiters: [List::new(), List::new()], entry: Entry::default() };
-        Self { edges: [AtomicU32::new(0), AtomicU32::new(0)], state: SpinLock::new(Rank::Scheduler, state) }
-    }
-
     /// Read it before the system call that may say "would block".
     #[inline]
     pub fn edges(&self, direction: Direction) -> Edges {
-        // ORDERING: Acquire pairs with the Release in `fire`: a call that follows finds what made the counted edges.
+        // ORDERING: Acquire pairs with the Release in `fire`, so a call that follows finds what made the counted edges.
         Edges(self.edges[direction as usize].load(Acquire))
     }
 
-    /// Lends the entry under the guard, so that it and the epoll set change together.
-    pub fn with_entry<R>(&self, masked: &Masked, f: impl FnOnce(&mut Entry) -> R) -> R {
-        self.state.with(masked, |state| f(&mut state.entry))
+    /// Parks until there have been more edges than `seen`.
+    #[inline]
+    pub fn wait(&self, direction: Direction, seen: Edges, deadline: Instant, cancellable: bool) -> Result<(), GaveUp> {
+        let guard = self.queue.lock();
+        if self.edges(direction) != seen {
+            return Ok(());
+        }
+        guard.wait_as(Request::new(direction).until(deadline).cancellable(cancellable))
     }
 
-    /// Parks until there have been more edges than `seen`, or until `deadline`. The caller is green, and `masked` is
-    /// its only mask.
-    pub fn wait(&self, masked: &mut Masked, direction: Direction, seen: Edges, deadline: Instant) {
-        let waiter = Waiter { links: Links::default(), wait: Wait::new(), listed: Cell::new(true) };
-        let queued = self.state.with(masked, |state| {
-            let unchanged = self.edges(direction) == seen;
-            if unchanged {
-                // SAFETY: this function does not return until the waiter has been unlinked, and nothing in it unwinds.
-                unsafe { state.waiters[direction as usize].push_back(&waiter) };
-            }
-            unchanged
-        });
-        if queued && sched::block(masked, &waiter.wait, deadline) != Outcome::Woken {
-            // Even if `fire` has unlinked the waiter, it may not have finished with it until we have the guard.
-            self.state.with(masked, |state| {
-                if waiter.listed.get() {
-                    // SAFETY: it is in this list.
-                    unsafe { state.waiters[direction as usize].remove(&waiter) };
-                }
-            });
+    /// Parks until an edge comes in any of `slots`, unless `changed` finds that one has come since the caller's system
+    /// call. `changed` must not panic. The caller is green and not masked.
+    pub fn wait_for_any(slots: &[(&Self, Direction)], changed: impl FnOnce() -> bool, deadline: Instant) -> Outcome {
+        let wait = Wait::new();
+        let subscription = |&(_, direction): &_| Subscription { links: Links::default(), direction, wait: &wait };
+        let subscriptions: Vec<_> = slots.iter().map(subscription).collect();
+        let pairs = || slots.iter().map(|(slot, _)| &slot.queue).zip(&subscriptions);
+        // SAFETY: the subscriptions and the wait stay put until each is taken out again, and nothing between unwinds.
+        unsafe {
+            pairs().for_each(|(queue, subscription)| queue.lock().push_back(subscription));
+            let outcome = if changed() { Outcome::Woken } else { cancel::block(&mut Masked::new(), &wait, deadline) };
+            pairs().for_each(|(queue, subscription)| queue.lock().remove(subscription));
+            outcome
         }
     }
 
-    /// Counts an edge in each of `directions`, and adds all their waiters to `woken` for the caller to queue.
+    /// Counts an edge in each of `directions`, and adds their waiters to `woken` for the caller to queue.
+    ///
+    /// It uses no thread-local, so the scheduler loop may call it.
     #[inline]
     pub fn fire(&self, masked: &Masked, directions: &[Direction], woken: &mut TaskList) {
-        self.state.with(masked, |state| {
+        let mut subscribers = TaskList::new();
+        self.queue.with_batch(masked, woken, |guard| {
             for &direction in directions {
                 let edges = &self.edges[direction as usize];
                 // ORDERING: Release pairs with the Acquire in `edges`. The load is Relaxed, as we hold the guard.
                 edges.store(edges.load(Relaxed).wrapping_add(1), Release);
-                while let Some(waiter) = state.waiters[direction as usize].pop_front() {
-                    // SAFETY: a waiter stays until its wait is woken, or until it has had the guard.
-                    let wakeup = unsafe {
-                        waiter.as_ref().listed.set(false);
-                        Wait::wake(&raw const (*waiter.as_ptr()).wait)
-                    };
-                    if let Wakeup::Enqueue(thread) = wakeup {
-                        woken.push_back(thread);
-                    }
+                guard.wake_up_to(direction, usize::MAX);
+            }
+            for subscription in List::iter(guard).filter(|subscription| directions.contains(&subscription.direction)) {
+                // SAFETY: the wait lasts until its thread has unsubscribed, for which it needs the guard.
+                if let Wakeup::Enqueue(thread) = unsafe { Wait::wake(subscription.wait) } {
+                    subscribers.push_back(thread);
                 }
             }
         });
+        subscribers.for_each(|thread| woken.push_back(thread));
     }
 }

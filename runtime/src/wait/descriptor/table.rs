@@ -1,66 +1,60 @@
-//! A runtime's slots, one for each descriptor number.
+//! A table with one entry for each descriptor number.
+//!
+//! It grows in chunks that come straight from the kernel and are never freed. So an entry never moves, a lookup takes
+//! no lock, and a routed call may use the table inside an allocator or a signal handler.
 
-use super::slot::{Entry, Slot};
-use crate::sched::scheduler::{Descriptors, Scheduler};
-use crate::sys::Direction;
-use crate::task::{Masked, SchedulerId, TaskList};
-use std::iter;
-use std::os::fd::RawFd;
-use std::sync::OnceLock;
+use crate::sys;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::{os::fd::RawFd, ptr};
 
-/// The slots in the first segment. Each later one has twice as many, so that the table grows without moving.
-const FIRST: usize = 64;
-const SEGMENTS: usize = (RawFd::BITS - FIRST.ilog2()) as usize;
-pub struct Table {
-    /// Never freed: the scheduler's next runtime uses them again.
-    segments: [OnceLock<Box<[Slot]>>; SEGMENTS],
-}
+/// Entries in a chunk, and chunks in a table. Together they cover four times the kernel's default `fs.nr_open`.
+const CHUNK: usize = 256;
+const CHUNKS: usize = 1 << 14;
 
-impl Table {
-    /// The table of `scheduler`'s runtime.
-    #[inline]
-    pub fn of(scheduler: &Scheduler) -> &'static Self {
-        static TABLES: [OnceLock<Box<Table>>; SchedulerId::LIMIT] = [const { OnceLock::new() }; _];
-        let new = || Box::new(Self { segments: [const { OnceLock::new() }; _] });
-        let table = &**TABLES[usize::from(scheduler.id.0)].get_or_init(new);
-        scheduler.descriptors.get_or_init(|| table);
-        table
+pub struct Table<T>([AtomicPtr<[T; CHUNK]>; CHUNKS]);
+
+impl<T: Default + Sync> Table<T> {
+    pub const fn new() -> Self {
+        Self([const { AtomicPtr::new(ptr::null_mut()) }; CHUNKS])
     }
 
-    /// The segment that holds `fd`, and its place there.
+    /// The entry of `fd`, if it has been made.
     #[inline]
-    fn locate(fd: RawFd) -> (usize, usize) {
-        let number = fd as u32 as usize + FIRST;
-        ((number / FIRST).ilog2() as usize, number - (1 << number.ilog2()))
+    pub fn find(&self, fd: RawFd) -> Option<&T> {
+        Some(&self.chunk(fd as usize / CHUNK)?[fd as usize % CHUNK])
     }
 
-    /// The slot of `fd`, if it has been made.
+    /// The entry of `fd`. `None` if the number is negative or past the table's end, or if memory has run out.
     #[inline]
-    pub fn find(&self, fd: RawFd) -> Option<&Slot> {
-        let (segment, index) = Self::locate(fd);
-        Some(&self.segments.get(segment)?.get()?[index])
+    pub fn get(&self, fd: RawFd) -> Option<&T> {
+        self.find(fd).or_else(|| self.get_slow(fd))
     }
 
-    /// Makes the slot of `fd`, unless memory has run out. It allocates, so the caller is not masked.
+    /// The numbers whose entries have been made.
+    pub fn numbers(&self) -> impl Iterator<Item = RawFd> {
+        let made = (0..CHUNKS).filter(|&index| self.chunk(index).is_some());
+        made.flat_map(|index| index * CHUNK..(index + 1) * CHUNK).map(|fd| fd as RawFd)
+    }
+
+    #[inline]
+    fn chunk(&self, index: usize) -> Option<&[T; CHUNK]> {
+        // ORDERING: Acquire pairs with the exchange in `get_slow`, and shows us the new entries.
+        // SAFETY: the pointer is null or to a whole chunk, which is never freed.
+        unsafe { self.0.get(index)?.load(Acquire).as_ref() }
+    }
+
     #[cold]
-    pub fn make(&self, fd: RawFd) -> Option<&Slot> {
-        let (segment, mut slots) = (Self::locate(fd).0, Vec::new());
-        slots.try_reserve_exact(FIRST << segment).ok()?;
-        slots.extend(iter::repeat_with(Slot::new).take(FIRST << segment));
-        // If another thread was first, its segment will do.
-        let _ = self.segments.get(segment)?.set(slots.into_boxed_slice());
-        self.find(fd)
-    }
-}
-
-impl Descriptors for Table {
-    fn fire(&self, masked: &Masked, fd: RawFd, directions: &[Direction], woken: &mut TaskList) {
-        self.find(fd).inspect(|slot| slot.fire(masked, directions, woken));
-    }
-
-    fn forget_all(&self, masked: &Masked) {
-        for slot in self.segments.iter().filter_map(OnceLock::get).flatten() {
-            slot.with_entry(masked, |entry| *entry = Entry::default());
+    fn get_slow(&self, fd: RawFd) -> Option<&T> {
+        let (place, bytes) = (self.0.get(fd as usize / CHUNK)?, size_of::<[T; CHUNK]>());
+        let chunk = sys::map(bytes).ok()? as *mut T;
+        // SAFETY: the mapping is ours alone until the exchange, and has room for a chunk at a page's alignment.
+        unsafe {
+            (0..CHUNK).for_each(|index| chunk.add(index).write(T::default()));
+            if place.compare_exchange(ptr::null_mut(), chunk.cast(), AcqRel, Acquire).is_err() {
+                sys::unmap(chunk as usize, bytes);
+            }
         }
+        self.find(fd)
     }
 }

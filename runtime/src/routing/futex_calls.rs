@@ -1,16 +1,14 @@
-//! The libc functions that we stand in for.
+//! The calls through which locks wait: `syscall(SYS_futex, ..)` and `sched_yield`.
 
-use super::futex::FutexResult;
-use super::futex::Futexes;
+use super::convert::{duration, with_errno};
+use super::futex::{FutexResult, Futexes};
 use crate::sched;
-use crate::sys::glibc::symbol_after_ours;
 use crate::sys::{self, Instant, arch, fork};
 use crate::task::deferred::{Deferred, Wake};
-use crate::task::{Context, Masked, Reason, Task, Wait, announce_hold};
-use libc::{c_int, c_long, clockid_t, timespec};
+use crate::task::{Context, Masked, Reason, Task, announce_hold};
+use libc::{c_int, c_long, timespec};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
-use std::{mem::transmute, time::Duration};
+use std::sync::atomic::{AtomicU8, AtomicU32};
 
 /// Enough that busy words seldom share a lock. Only touched pages are resident.
 const BUCKETS: usize = 1 << 14;
@@ -21,30 +19,6 @@ static FUTEXES: Futexes<BUCKETS> = Futexes::new();
 const KERNELS_SHARE: u8 = 13;
 /// Each bucket's wakes since the last of those. ORDERING: Relaxed, as a lost count only moves the next.
 static WAKES: [AtomicU8; BUCKETS] = [const { AtomicU8::new(0) }; BUCKETS];
-
-/// libc's `clock_nanosleep`, which unlike the bare call is a point of `pthread_cancel`. Zero until it is looked up.
-static LIBC_SLEEP: AtomicUsize = AtomicUsize::new(0);
-
-/// Call it before the first green thread runs.
-pub fn enable() {
-    LIBC_SLEEP.store(symbol_after_ours(c"clock_nanosleep").unwrap_or(0), Relaxed);
-}
-
-/// Turns the kernel's form of result into libc's.
-fn with_errno(result: c_long) -> c_long {
-    if sys::check(result).is_ok() {
-        return result;
-    }
-    // SAFETY: `errno` is the caller's own.
-    unsafe { *libc::__errno_location() = -result as c_int };
-    -1
-}
-
-/// The time that `time` gives, unless the kernel would refuse it.
-fn duration(time: &timespec) -> Option<Duration> {
-    let nanos = u32::try_from(time.tv_nsec).ok().filter(|&nanos| nanos < 1_000_000_000)?;
-    Some(Duration::new(time.tv_sec.try_into().ok()?, nanos))
-}
 
 /// libc declares this variadic; on both CPUs that passes integers in the same places.
 #[unsafe(no_mangle)]
@@ -143,43 +117,4 @@ extern "C" fn sched_yield() -> c_int {
         sys::yield_core();
     }
     0
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int {
-    // SAFETY: the caller vouches for the pointers.
-    with_errno(-c_long::from(unsafe { clock_nanosleep(libc::CLOCK_MONOTONIC, 0, time, left) })) as c_int
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn clock_nanosleep(
-    clock: clockid_t,
-    flags: c_int,
-    time: *const timespec,
-    left: *mut timespec,
-) -> c_int {
-    type Sleep = unsafe extern "C-unwind" fn(clockid_t, c_int, *const timespec, *mut timespec) -> c_int;
-    let start = match (clock, flags) {
-        (libc::CLOCK_MONOTONIC | libc::CLOCK_REALTIME, 0) => Some(Instant::now()),
-        (libc::CLOCK_MONOTONIC, libc::TIMER_ABSTIME) => Some(Instant(0)),
-        _ => None,
-    };
-    // SAFETY: the caller vouches for the pointers, and `LIBC_SLEEP` is the function that this one stands in for.
-    unsafe {
-        if let Some(start) = start.filter(|_| Context::of_libc_caller() == Context::Green)
-            && let Some(time) = time.as_ref().and_then(duration)
-        {
-            let _waiting = sched::waiting_unplaced(Reason::Sleep, 0);
-            sched::block(&mut Masked::new(), &Wait::new(), start.plus(time));
-            return 0;
-        }
-        // ORDERING: Relaxed, as it is only an address.
-        match LIBC_SLEEP.load(Relaxed) {
-            0 => -arch::syscall(
-                libc::SYS_clock_nanosleep,
-                [clock as usize, flags as usize, time as usize, left as usize],
-            ) as c_int,
-            sleep => transmute::<usize, Sleep>(sleep)(clock, flags, time, left),
-        }
-    }
 }
