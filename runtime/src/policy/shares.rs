@@ -37,13 +37,14 @@ impl Share {
 
     fn record(&mut self, run: Run, waiting: Classes) {
         let (ran, nanos) = (Classes::only(run.class), run.nanos.max(self.least_run) as i64);
-        if self.earlier.meets(ran) && (self.later.meets(waiting) || self.lead < 0) {
+        if !self.later.meets(waiting) {
+            self.lead = 0;
+        } else if self.earlier.meets(ran) {
             self.lead += nanos;
         } else if self.later.meets(ran) {
-            // The later ones are owed nothing once none of them waits, and owe nothing for time that nobody wanted.
-            let most = if self.later.meets(waiting) { i64::MAX } else { 0 };
+            // The later ones owe nothing for time that the earlier ones did not want.
             let least = if self.earlier.meets(waiting) { -self.limit } else { 0 };
-            self.lead = (self.lead - nanos * self.weight).clamp(least, most);
+            self.lead = (self.lead - nanos * self.weight).max(least);
         }
     }
 }

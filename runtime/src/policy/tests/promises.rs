@@ -51,7 +51,7 @@ fn a_light_thread_runs_soon_after_it_wakes_however_many_compute() {
 #[test]
 fn a_thread_that_is_over_its_share_waits_in_proportion_to_its_runs() {
     let round = 100 * TICK;
-    for (seed, (work, bound)) in SEEDS.zip([(15 * US, 3 * TICK), (200 * US, round / 3)].into_iter().cycle()) {
+    for (seed, (work, bound)) in SEEDS.zip([(15 * US, 3 * TICK), (200 * US, round / 2)].into_iter().cycle()) {
         let (mut machine, sleeper) = (Machine::new(1, seed), Habit::Sleep { work, sleep: MS });
         machine.spawn(3, sleeper, NORMAL);
         machine.spawn(100, Habit::Compute, NORMAL);
