@@ -2,37 +2,7 @@
 
 use crate::support::*;
 use setpark::{sync::Semaphore, thread};
-use std::ffi::{CStr, CString, c_void};
-use std::{cell::RefCell, mem::transmute, os::unix::ffi::OsStrExt, path::Path};
-
-struct Library(*mut c_void);
-
-// SAFETY: the loader's handles belong to no thread.
-unsafe impl Send for Library {}
-// SAFETY: as above.
-unsafe impl Sync for Library {}
-
-impl Library {
-    fn open(path: &Path) -> Self {
-        let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        // SAFETY: the library is one of these tests' own.
-        let handle = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) };
-        assert!(!handle.is_null());
-        Self(handle)
-    }
-
-    fn call(&self, name: &CStr, argument: i32) -> i32 {
-        // SAFETY: each function of these libraries has this signature.
-        unsafe { transmute::<*mut c_void, extern "C" fn(i32) -> i32>(libc::dlsym(self.0, name.as_ptr()))(argument) }
-    }
-}
-
-impl Drop for Library {
-    fn drop(&mut self) {
-        // SAFETY: no call is under way.
-        assert_eq!(unsafe { libc::dlclose(self.0) }, 0);
-    }
-}
+use std::cell::RefCell;
 
 #[test]
 fn a_late_librarys_thread_locals_are_right_in_old_new_and_reused_threads() {

@@ -4,6 +4,11 @@
 mod support;
 
 mod bare_fork;
+mod children;
 mod fork_and_exit;
+mod identity;
 mod limits;
 mod memory;
+mod sandbox;
+mod start_up;
+mod trimming;

@@ -20,7 +20,7 @@ extern "C" fn count(_: i32, _: &libc::siginfo_t, _: usize) {
     HANDLED.fetch_add(1, SeqCst);
 }
 
-fn raise(signal: i32) {
+pub fn raise(signal: i32) {
     // SAFETY: the signal has a handler.
     assert_eq!(unsafe { libc::raise(signal) }, 0);
 }

@@ -4,6 +4,10 @@
 mod support;
 
 mod alarm;
+mod earlier_handlers;
 mod handlers;
 mod overflow;
+#[cfg(feature = "routing")]
+mod signal_stacks;
 mod waiting_handlers;
+mod wall_clock;

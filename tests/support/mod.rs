@@ -6,12 +6,13 @@
 mod c;
 mod children;
 mod kernel;
+mod library;
 mod panics;
 mod process;
 mod runtimes;
 mod threads;
 
-pub use {c::*, children::*, kernel::*, panics::*, process::*, runtimes::*, threads::*};
+pub use {c::*, children::*, kernel::*, library::*, panics::*, process::*, runtimes::*, threads::*};
 
 use std::io::{self, Write};
 use std::sync::mpsc::{self, RecvTimeoutError};

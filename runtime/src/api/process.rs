@@ -41,5 +41,5 @@ extern "C" fn in_child() {
     // SAFETY: this is the child, and the runtime never forks under a spin lock.
     unsafe { registry::reset_after_fork() };
     masked.local().host.set(ptr::null());
-    masked.local().stack.set(ptr::null());
+    overflow::keep_watching(masked.local().stack.replace(ptr::null()));
 }

@@ -38,7 +38,7 @@ impl fmt::Display for Dump {
             write!(f, "{} {count} {}", if index == 0 { ':' } else { ',' }, state.word())?;
         }
         if let Some(error) = &self.refusal {
-            write!(f, "\nthere are no backtraces: the kernel refused process_vm_readv: {error}")?;
+            write!(f, "\nthere are no backtraces: the kernel refused to copy stacks: {error}")?;
         }
         let holders: HashSet<_> = self.threads.iter().filter_map(|thread| thread.waits_for.as_ref()?.holder).collect();
         let mut symbols = Symbols::default();

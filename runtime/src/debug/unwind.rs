@@ -8,10 +8,8 @@
 use crate::sys;
 use crate::sys::arch::{Registers, SIGNAL_RETURN_CODE, code_address};
 use gimli::{BaseAddresses, CfaRule, EhFrame, EhFrameHdr, NativeEndian, RegisterRule, UnwindContext, UnwindSection};
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-use nix::{errno::Errno, unistd::Pid};
 use std::collections::HashMap;
-use std::io::{self, IoSliceMut};
+use std::io;
 
 /// The most frames in a backtrace: the innermost.
 pub const DEPTH: usize = 128;
@@ -51,7 +49,7 @@ pub struct Unwinder {
 
 impl Unwinder {
     pub fn new() -> Self {
-        let memory = Memory { process: Pid::this(), copied: 0..0, bytes: vec![0; PAGE].into(), refusal: None };
+        let memory = Memory { peek: sys::Peek::default(), copied: 0..0, bytes: vec![0; PAGE].into(), refusal: None };
         Self { rules: HashMap::new(), context: UnwindContext::new(), memory }
     }
 
@@ -107,7 +105,7 @@ impl Unwinder {
 
 /// Reads this process's memory through the kernel, so that a bad address is an error and not a fault.
 struct Memory {
-    process: Pid,
+    peek: sys::Peek,
     copied: std::ops::Range<usize>,
     bytes: Box<[u8]>,
     refusal: Option<io::Error>,
@@ -142,12 +140,10 @@ impl Memory {
 
     /// Copies the rest of the page. The next may not be mapped.
     fn copy_from(&mut self, address: usize) -> Option<()> {
-        let source = [RemoteIoVec { base: address, len: PAGE - address % PAGE }];
         self.copied = 0..0;
-        match process_vm_readv(self.process, &mut [IoSliceMut::new(&mut self.bytes)], &source) {
+        match self.peek.read(address, &mut self.bytes[..PAGE - address % PAGE]) {
             Ok(length) => self.copied = address..address + length,
-            Err(Errno::EFAULT) => {}
-            Err(error) => self.refusal = Some(error.into()),
+            Err(error) => self.refusal = Some(error),
         }
         (!self.copied.is_empty()).then_some(())
     }

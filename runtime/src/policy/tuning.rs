@@ -99,5 +99,23 @@ pub const ERRAND_AFTERMATH: Duration = Duration::from_micros(100);
 
 // Memory.
 
-/// A stack goes back to the kernel once it has lain unused for between one and two of these.
+/// The time between the keeper's rounds, while there may be memory to give back.
 pub const TRIM_PERIOD: Duration = Duration::from_secs(1);
+/// How many stacks the keeper gives back between its other duties: about a millisecond's work.
+pub const COOL_BATCH: usize = 256;
+/// A free list may keep this many warm stacks, and this many free slots, without waking the keeper.
+pub const WARM_STACKS: usize = 32;
+pub const FREE_SLOTS: usize = 512;
+/// Nor may those warm stacks span more bytes than this: their threads may have touched every page.
+pub const WARM_BYTES: usize = 64 << 20;
+/// The most warm stacks and promises that a worker keeps, and how many promises it takes from a free list at once.
+pub const CACHED_STACKS: usize = 16;
+pub const CACHED_PROMISES: usize = 2048;
+pub const PROMISE_BATCH: usize = 64;
+/// The bytes allowed for a thread that has yet to start: about five times the least that it can take.
+pub const LIKELY_THREAD_BYTES: usize = 64 << 10;
+/// When memory is short, how long a spawner waits between looks, and how long for a backlog that has stopped shrinking.
+pub const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
+pub const BACKLOG_STALL_LIMIT: Duration = Duration::from_millis(100);
+/// The most chunks that are mapped without a new look at the free memory, which reads several files.
+pub const CHUNKS_PER_LOOK: usize = 15;

@@ -28,6 +28,8 @@ unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: us
         // In the child of a `fork`, a bucket's guard may be held by a thread that is gone.
         if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 && fork::has_workers() {
             private_futex([a, b, c, d, e, f])
+        } else if number == libc::SYS_sigaltstack {
+            return libc::sigaltstack(a as _, b as _).into();
         } else {
             arch::syscall(number, [a, b, c, d, e, f])
         }

@@ -9,6 +9,7 @@
 //! | `sleeps`       | `nanosleep` and its kin                                                  |
 //! | `descriptors/` | `read`, `write`, `accept`, `connect`, `poll` and their kin               |
 //! | `blocking`     | calls that only give up their CPU first, such as `getaddrinfo`           |
+//! | `signal_stack` | `sigaltstack`                                                            |
 //! | `stack_bounds` | `pthread_getattr_np`                                                     |
 //!
 //! To route another function, write it inside `route!` in its family's file, where `name::real` is libc's own. Then
@@ -36,6 +37,7 @@ cfg_if::cfg_if! {
     if #[cfg(all(feature = "routing", not(setpark_tsan)))] {
         mod blocking;
         mod descriptors;
+        mod signal_stack;
         mod stack_bounds;
     }
 }

@@ -25,7 +25,7 @@ pub fn launch(config: Config) -> io::Result<&'static Scheduler> {
         drop(masked);
         return Err(explain(&error, config));
     }
-    if let Err(error) = kernel_thread::spawn(tls_bytes, Monitor::prepare(scheduler, config)) {
+    if let Err(error) = Monitor::prepare(scheduler, config).and_then(|main| kernel_thread::spawn(tls_bytes, main)) {
         monitor::stop(scheduler, &Masked::new());
         return Err(explain(&error, config));
     }

@@ -12,11 +12,11 @@ use crate::policy::Cause;
 use crate::policy::stall::{self, History, Look, OtherKernelThread, Verdict};
 use crate::policy::tuning::{ALERT_LOOK_PERIOD, ALERT_TIME, LONG_LOOK_PERIOD, SHORT_LOOK_PERIOD};
 use crate::policy::tuning::{MONITOR_POLL_PERIOD, STALL_WARNING};
-use crate::sys::{self, Instant, kernel_thread};
+use crate::sys::{self, Instant, kernel_thread, kernel_thread::Probe};
 use crate::task::Masked;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
-use std::{mem, ptr, time::Duration};
+use std::{io, mem, ptr, time::Duration};
 
 // ORDERING: Relaxed for a status and for a CPU's advice, none of which guards data.
 
@@ -29,15 +29,15 @@ struct Notes {
     errand: Errand,
 }
 
-struct KernelThread(i32);
+struct KernelThread<'a>(i32, &'a Probe);
 
-impl OtherKernelThread for KernelThread {
+impl OtherKernelThread for KernelThread<'_> {
     fn cpu_time(&self) -> Duration {
         kernel_thread::cpu_time(self.0)
     }
 
     fn is_runnable(&self) -> Option<bool> {
-        kernel_thread::is_runnable(self.0)
+        self.1.is_runnable(self.0)
     }
 }
 
@@ -45,13 +45,15 @@ pub struct Monitor {
     scheduler: &'static Scheduler,
     config: Config,
     has_warned: bool,
+    probe: Probe,
 }
 
 impl Monitor {
     /// Allocates all that the monitor will need, and returns its main function.
-    pub fn prepare(scheduler: &'static Scheduler, config: Config) -> impl FnOnce() + Send {
+    pub fn prepare(scheduler: &'static Scheduler, config: Config) -> io::Result<impl FnOnce() + Send> {
         let mut notes = vec![Notes::default(); config.cpus];
-        move || Self { scheduler, config, has_warned: false }.run(&mut notes)
+        let probe = kernel_thread::start_probe()?;
+        Ok(move || Self { scheduler, config, has_warned: false, probe }.run(&mut notes))
     }
 
     fn run(&mut self, notes: &mut [Notes]) {
@@ -131,7 +133,7 @@ impl Monitor {
             alert: now < Instant(cpu.blocked_at.load(Relaxed)).plus(ALERT_TIME) && self.config.max_spares != 0,
             ticks_are_failing: cpu.ticks_are_failing.load(Relaxed),
         };
-        let verdict = notes.history.judge(look, &KernelThread(holder.tid()));
+        let verdict = notes.history.judge(look, &KernelThread(holder.tid(), &self.probe));
         let (stalled_for, overrun) = (notes.history.stalled_for(now), stall::overrun(look.slice));
         if cpu.stalled.load(Relaxed) != (stalled_for > overrun) {
             cpu.stalled.store(stalled_for > overrun, Relaxed);

@@ -17,8 +17,8 @@
 use super::events;
 use super::events::Waker;
 use super::scheduler::Scheduler;
-use crate::policy::tuning::MOST_POLL_BATCHES;
 use crate::policy::Cause;
+use crate::policy::tuning::MOST_POLL_BATCHES;
 use crate::sys::{Direction, Epoll, Instant, epoll};
 use crate::task::{Masked, TaskList};
 use std::sync::atomic::Ordering::Relaxed;

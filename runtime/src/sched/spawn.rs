@@ -146,8 +146,12 @@ pub extern "C" fn thread_main(thread: &'static Task) {
     }
     let masked = Masked::new();
     let Some(worker) = Worker::current(&masked) else {
-        // This is the child of a `fork`, and its only thread has ended.
-        std::process::exit(0)
+        // SAFETY: only in the child of a `fork` has a green thread no worker. It has ended, and nothing reuses its task.
+        unsafe {
+            deliver(&masked, Wait::wake(&thread.exit), Cause::Woken);
+            drop(masked);
+            glibc.exit_thread()
+        }
     };
     thread.state.advance(State::Exited);
     // The thread may have leaked a mask.

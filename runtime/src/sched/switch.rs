@@ -96,8 +96,12 @@ impl Worker {
         }
         self.status.switches.add(1);
         let recorded = events::is_recording().then(|| events::note_resume(masked, current.thread, self.ran_on()));
+        current.slot().claim();
         // SAFETY: the thread is ours and has not exited, and `enter` put us on its block.
         let stop = unsafe { current.slot().stack.resume() };
+        if current.slot().rest(stop, &self.scheduler.stacks) {
+            self.scheduler.keeper.ring();
+        }
         if let Some(run) = recorded {
             events::note_stop(masked, run, current.thread, stop);
         }

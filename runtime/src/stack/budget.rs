@@ -6,19 +6,12 @@
 //!
 //! Rejected: refusing at once. Most bursts are of short threads, which reuse a few stacks.
 
+use crate::policy::tuning::{BACKLOG_PAUSE, BACKLOG_STALL_LIMIT, CHUNKS_PER_LOOK, LIKELY_THREAD_BYTES};
 use crate::sys::arch::page_size;
 use crate::sys::chunk::MAX_SLOTS;
 use crate::sys::{Instant, Platform, Room};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{io, time::Duration};
-
-/// The bytes allowed for a thread that has yet to start: about five times the least that it can take.
-const LIKELY_BYTES: usize = 64 << 10;
-/// How long a spawner waits between looks, and how long for a backlog that has stopped shrinking.
-const PAUSE: Duration = Duration::from_millis(1);
-const STALL_LIMIT: Duration = Duration::from_millis(100);
-/// The most chunks mapped without a new look, which reads several files.
-const MOST_CREDIT: usize = 15;
 
 /// ORDERING: Relaxed, as the count guards no data.
 static CREDIT: AtomicUsize = AtomicUsize::new(0);
@@ -37,14 +30,14 @@ pub fn admit_chunk(backlog: impl Fn() -> Option<usize>, sleep: impl Fn(Duration)
         let Some(threads) = backlog().map(|backlog| backlog + MAX_SLOTS) else { return Ok(false) };
         let Some(room) = Room::measure() else { return Ok(true) };
         if threads < fewest {
-            (fewest, give_up) = (threads, Instant::after(STALL_LIMIT));
+            (fewest, give_up) = (threads, Instant::after(BACKLOG_STALL_LIMIT));
         }
-        if threads * LIKELY_BYTES <= room.bytes || threads == MAX_SLOTS || give_up.has_passed() {
+        if threads * LIKELY_THREAD_BYTES <= room.bytes || threads == MAX_SLOTS || give_up.has_passed() {
             let left = room.bytes.checked_sub(threads * least_bytes).ok_or_else(|| exhausted(room))?;
-            CREDIT.store(MOST_CREDIT.min(left / (MAX_SLOTS * LIKELY_BYTES)), Relaxed);
+            CREDIT.store(CHUNKS_PER_LOOK.min(left / (MAX_SLOTS * LIKELY_THREAD_BYTES)), Relaxed);
             return Ok(true);
         }
-        sleep(PAUSE);
+        sleep(BACKLOG_PAUSE);
     }
 }
 

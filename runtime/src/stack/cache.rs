@@ -1,24 +1,22 @@
 //! A worker's share of the pool, so that most spawns and exits take no lock.
 
-use super::pool::{PooledStack, Stacks};
+use super::arena::PooledStack;
+use super::pool::Stacks;
+use crate::policy::tuning::{CACHED_PROMISES, CACHED_STACKS, PROMISE_BATCH};
 use crate::task::Masked;
 use std::ptr::NonNull;
-
-/// The most warm stacks in a worker's cache, and the promises that it takes from the free list at once.
-const CACHED: usize = 16;
-const PROMISES: usize = 64;
 
 /// A worker's own warm stacks and promises, of the runtime's usual class. It needs no lock.
 pub struct StackCache {
     class: u8,
-    warm: [Option<NonNull<PooledStack>>; CACHED],
+    warm: [Option<NonNull<PooledStack>>; CACHED_STACKS],
     warm_count: usize,
     promises: usize,
 }
 
 impl StackCache {
     pub fn new(class: u8) -> Self {
-        Self { class, warm: [None; CACHED], warm_count: 0, promises: 0 }
+        Self { class, warm: [None; CACHED_STACKS], warm_count: 0, promises: 0 }
     }
 
     /// Takes a promise. False if the pool has to grow first.
@@ -28,7 +26,7 @@ impl StackCache {
             return stacks.promise(masked, class, 1) == 1;
         }
         if self.promises == 0 {
-            self.promises = stacks.promise(masked, class, PROMISES);
+            self.promises = stacks.promise(masked, class, PROMISE_BATCH);
         }
         self.promises.checked_sub(1).map(|left| self.promises = left).is_some()
     }
@@ -55,7 +53,7 @@ impl StackCache {
         if class != self.class {
             return stacks.restock(masked, class, [slot].into_iter(), 0);
         }
-        let crowded = self.warm_count == CACHED || self.promises > 32 * PROMISES;
+        let crowded = self.warm_count == CACHED_STACKS || self.promises > CACHED_PROMISES;
         let ring = crowded && self.flush(masked, stacks);
         self.warm[self.warm_count] = Some(slot);
         self.warm_count += 1;

@@ -1,31 +1,26 @@
 //! A runtime's pool of stacks.
 //!
-//! A slot is *cold* (address space only), *warm* (it has pages and a block, but no thread) or in use. A cold one costs
-//! page faults, so `spawn` only takes a *promise* of a slot. The thread's first run binds one, warm if possible.
+//! A cold slot costs page faults, so `spawn` only takes a *promise* of a slot. The thread's first run binds one, warm if
+//! possible.
 //!
 //! Invariant: a free list has a free slot for every promise. Slots in a worker's cache are not counted, so a thread that
 //! gets one of those hands its promise back.
 
+use super::arena::{Arena, ColdSlot, PooledStack};
 use super::budget;
+use crate::policy::tuning::{FREE_SLOTS, WARM_BYTES, WARM_STACKS};
 use crate::sys::chunk::{Chunk, MAX_SLOTS};
 use crate::sys::kernel_thread::boxed;
-use crate::sys::{self, Cell, Platform, Stack};
-use crate::task::list::{Links, List, Node};
+use crate::sys::{self, Platform};
+use crate::task::list::List;
 use crate::task::{Masked, Rank, SpinLock};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::{io, ptr::NonNull, time::Duration};
+use std::{io, iter, ops::RangeInclusive, ptr::NonNull, time::Duration};
 
 /// Stack sizes are rounded up to a power of two, from 64 KiB to 64 GiB. The exponent is the size's *class*.
 const SMALLEST_CLASS: u8 = 16;
 const LARGEST_CLASS: u8 = 36;
-
-/// A free list may keep this many warm stacks, and this many free slots, without waking the keeper.
-const WARM_ALLOWANCE: usize = 32;
-const FREE_ALLOWANCE: usize = 8 * MAX_SLOTS;
-/// Nor may those warm stacks span more bytes than this: their threads may have touched every page.
-const WARM_BYTES: usize = 64 << 20;
-/// How many stacks the keeper gives back between its other duties: about a millisecond's work.
-const TRIM_BATCH: usize = 256;
+pub(super) const CLASSES: RangeInclusive<u8> = SMALLEST_CLASS..=LARGEST_CLASS;
 
 /// The class of a stack of at least `bytes`.
 pub fn class_of(bytes: usize) -> io::Result<u8> {
@@ -36,57 +31,29 @@ pub fn class_of(bytes: usize) -> io::Result<u8> {
     Ok((bytes.next_power_of_two().ilog2() as u8).max(SMALLEST_CLASS))
 }
 
-fn warm_allowance(class: u8) -> usize {
-    WARM_ALLOWANCE.min(WARM_BYTES >> class)
-}
-
-/// A chunk, and which of its slots are cold. Under its free list's guard; `chunk` is fixed while any slot is taken.
-struct Arena {
-    links: Links<Arena>,
-    chunk: Cell<Chunk>,
-    cold: Cell<u64>,
-    /// No other arena has it, so it gives each slot's block a number of its own.
-    number: u32,
-}
-
-/// Arenas whose chunks have been unmapped, and how many have ever been made.
-static UNUSED_ARENAS: SpinLock<(List<Arena>, u32)> = SpinLock::new(Rank::Scheduler, (List::new(), 0));
-
-/// A warm or used stack. It lies at the top of its own slot.
-#[repr(C)]
-pub struct PooledStack {
-    /// First, so that a task's pointer to its stack is also one to this.
-    pub stack: Stack,
-    links: Links<PooledStack>,
-    arena: &'static Arena,
-    index: u8,
-    pub(super) class: u8,
-}
-
-impl Node for Arena {
-    fn links(&self) -> &Links<Self> {
-        &self.links
-    }
-}
-
-impl Node for PooledStack {
-    fn links(&self) -> &Links<Self> {
-        &self.links
-    }
-}
-
 /// The free slots of one class.
-struct FreeList {
+pub(super) struct FreeList {
     /// The last used first.
     warm: List<PooledStack>,
     warm_count: usize,
-    /// The fewest warm stacks since the keeper last came: so many have lain unused all that time.
+    /// The fewest warm stacks since the keeper's last round: so many have lain unused all that time.
     low_water: usize,
     /// The arenas that have a cold slot.
     open: List<Arena>,
     cold_count: usize,
-    unpromised: usize,
+    /// The slots beyond those promised. Only these may be taken away to be trimmed.
+    pub(super) unpromised: usize,
 }
+
+/// Every arena that a pool has made.
+struct Arenas {
+    newest: Option<&'static Arena>,
+    /// Those that have no chunk.
+    retired: List<Arena>,
+}
+
+// SAFETY: each field of an arena names its lock or its one writer.
+unsafe impl Send for Arenas {}
 
 /// A slot that has been taken for a thread.
 pub enum Taken {
@@ -94,16 +61,11 @@ pub enum Taken {
     Cold(ColdSlot),
 }
 
-pub struct ColdSlot {
-    arena: &'static Arena,
-    index: u8,
-    class: u8,
-}
-
 pub struct Stacks {
     free_lists: [SpinLock<FreeList>; (LARGEST_CLASS - SMALLEST_CLASS + 1) as usize],
+    arenas: SpinLock<Arenas>,
     /// There may be something to give back. Whoever raises this rings the keeper.
-    surplus: AtomicBool,
+    pub(super) surplus: AtomicBool,
 }
 
 impl Stacks {
@@ -118,12 +80,17 @@ impl Stacks {
         };
         Self {
             free_lists: std::array::from_fn(|_| SpinLock::new(Rank::Scheduler, free_list())),
+            arenas: SpinLock::new(Rank::Scheduler, Arenas { newest: None, retired: List::new() }),
             surplus: AtomicBool::new(false),
         }
     }
 
-    fn free_list(&self, class: u8) -> &SpinLock<FreeList> {
+    pub(super) fn free_list(&self, class: u8) -> &SpinLock<FreeList> {
         &self.free_lists[(class - SMALLEST_CLASS) as usize]
+    }
+
+    pub(super) fn arenas(&self) -> impl Iterator<Item = &'static Arena> {
+        iter::successors(self.arenas.with(&Masked::new(), |arenas| arenas.newest), |arena| arena.older.get())
     }
 
     /// Takes up to `wanted` promises, and says how many.
@@ -141,32 +108,30 @@ impl Stacks {
         if !budget::admit_chunk(|| self.free_list(class).with(&Masked::new(), backlog), sleep)? {
             return Ok(());
         }
-        let unused = UNUSED_ARENAS.with(&Masked::new(), |(unused, made)| {
-            unused.pop_front().ok_or_else(|| {
-                *made += 1;
-                *made
-            })
-        });
-        let new = |number| Arena { links: Links::default(), chunk: Cell::default(), cold: Cell::new(0), number };
-        let arena = unused.map(NonNull::as_ptr).or_else(|number| boxed(new(number)))?;
-        // SAFETY: an arena is never freed, and this one is ours alone.
-        let arena = unsafe { &*arena };
-        let chunk =
-            Chunk::map(Platform::get(), 1 << class).inspect_err(|_| Self::discard_arena(&Masked::new(), arena))?;
+        let arena = self.unused_arena()?;
+        let chunk = Chunk::map(Platform::get(), 1 << class).inspect_err(|_| self.retire(&Masked::new(), arena))?;
         arena.chunk.set(chunk);
-        arena.cold.set(u64::MAX >> (MAX_SLOTS - chunk.slots));
-        self.free_list(class).with(&Masked::new(), |free_list| {
-            // SAFETY: the arena is in no list.
-            unsafe { free_list.open.push_back(arena) };
-            free_list.cold_count += chunk.slots;
-            free_list.unpromised += chunk.slots;
-        });
+        arena.class.set(class);
+        let all = u64::MAX >> (MAX_SLOTS - chunk.slots);
+        self.free_list(class).with(&Masked::new(), |free_list| free_list.add_cold(arena, all));
         Ok(())
     }
 
-    fn discard_arena(masked: &Masked, arena: &Arena) {
+    /// An arena that has no chunk, and is the caller's alone.
+    fn unused_arena(&self) -> io::Result<&'static Arena> {
+        let retired = self.arenas.with(&Masked::new(), |arenas| arenas.retired.pop_front());
+        // SAFETY: an arena is never freed.
+        let arena = unsafe { &*retired.map_or_else(|| boxed(Arena::new()), |arena| Ok(arena.as_ptr()))? };
+        if retired.is_none() {
+            self.arenas.with(&Masked::new(), |arenas| arena.older.set(arenas.newest.replace(arena)));
+        }
+        Ok(arena)
+    }
+
+    /// Keeps an arena that has no chunk, and is in no list, for a later one.
+    pub(super) fn retire(&self, masked: &Masked, arena: &Arena) {
         // SAFETY: callers hold the arena alone, and it is never freed.
-        UNUSED_ARENAS.with(masked, |(unused, _)| unsafe { unused.push_front(arena) });
+        self.arenas.with(masked, |arenas| unsafe { arenas.retired.push_front(arena) });
     }
 
     /// Redeems a promise.
@@ -184,7 +149,7 @@ impl Stacks {
             if arena.cold.get() == 0 {
                 free_list.open.pop_front();
             }
-            Taken::Cold(ColdSlot { arena, index, class })
+            Taken::Cold(ColdSlot { arena, index })
         })
     }
 
@@ -204,9 +169,14 @@ impl Stacks {
                 free_list.unpromised += 1;
             }
             free_list.unpromised += promises;
-            free_list.warm_count > warm_allowance(class) || free_list.unpromised > FREE_ALLOWANCE
+            free_list.has_too_many_warm(class) || free_list.unpromised > FREE_SLOTS
         });
-        surplus && !self.surplus.load(SeqCst) && !self.surplus.swap(true, SeqCst)
+        surplus && self.note_surplus()
+    }
+
+    /// True if the caller is to ring the keeper.
+    pub(super) fn note_surplus(&self) -> bool {
+        !self.surplus.load(SeqCst) && !self.surplus.swap(true, SeqCst)
     }
 
     /// Takes back a promise that no thread will redeem.
@@ -216,62 +186,6 @@ impl Stacks {
 
     pub fn has_surplus(&self) -> bool {
         self.surplus.load(SeqCst)
-    }
-
-    /// Gives the kernel the stacks that have lain unused since the last call, or `everything`, and the chunks that are
-    /// then empty. Calls `between` now and then. Only the keeper calls it: it may block.
-    pub fn trim(&self, masked: &Masked, everything: bool, mut between: impl FnMut()) {
-        self.surplus.store(false, SeqCst);
-        for class in SMALLEST_CLASS..=LARGEST_CLASS {
-            let free_list = self.free_list(class);
-            if everything {
-                free_list.with(masked, |free_list| free_list.low_water = free_list.warm_count);
-            }
-            while self.cool_batch(masked, class) {
-                between();
-            }
-            let mut empty = List::new();
-            let more = free_list.with(masked, |free_list| {
-                free_list.take_empty_arenas(&mut empty);
-                free_list.low_water = free_list.warm_count;
-                free_list.warm_count > warm_allowance(class) && free_list.unpromised != 0
-            });
-            self.surplus.fetch_or(more, SeqCst);
-            while let Some(arena) = empty.pop_front() {
-                // SAFETY: an arena is never freed. All of this one's slots are cold, and it is off the free list.
-                let arena = unsafe {
-                    arena.as_ref().chunk.get().unmap();
-                    arena.as_ref()
-                };
-                Self::discard_arena(masked, arena);
-                between();
-            }
-        }
-    }
-
-    /// Turns some long-unused warm slots cold. False if there were none.
-    fn cool_batch(&self, masked: &Masked, class: u8) -> bool {
-        let mut batch = [const { None }; TRIM_BATCH];
-        // Only unpromised slots may be away from the free list.
-        let count = self.free_list(class).with(masked, |free_list| {
-            let count = TRIM_BATCH.min(free_list.low_water).min(free_list.unpromised);
-            batch[..count].fill_with(|| free_list.pop_oldest());
-            free_list.unpromised -= count;
-            count
-        });
-        // SAFETY: each slot is off the free list and has no thread.
-        let cold = batch.map(|slot| slot.map(|slot| unsafe { PooledStack::cool(slot) }));
-        self.free_list(class).with(masked, |free_list| {
-            for ColdSlot { arena, index, .. } in cold.into_iter().flatten() {
-                if arena.cold.replace(arena.cold.get() | 1 << index) == 0 {
-                    // SAFETY: an arena with no cold slot is in no list.
-                    unsafe { free_list.open.push_back(arena) };
-                }
-                free_list.cold_count += 1;
-                free_list.unpromised += 1;
-            }
-        });
-        count != 0
     }
 }
 
@@ -283,70 +197,58 @@ impl FreeList {
         Some(slot)
     }
 
-    fn pop_oldest(&mut self) -> Option<NonNull<PooledStack>> {
-        let slot = NonNull::from(self.warm.iter_back().next()?);
+    pub(super) fn has_too_many_warm(&self, class: u8) -> bool {
+        self.warm_count > WARM_STACKS.min(WARM_BYTES >> class)
+    }
+
+    /// Starts to count the warm stacks as unused.
+    pub(super) fn start_round(&mut self) {
+        self.low_water = self.warm_count;
+    }
+
+    /// Takes a warm stack that has lain unused since `start_round`, if one can be spared.
+    pub(super) fn take_long_unused(&mut self) -> Option<NonNull<PooledStack>> {
+        let slot = NonNull::from(self.warm.iter_back().next().filter(|_| self.low_water.min(self.unpromised) != 0)?);
         // SAFETY: the slot is in this list.
         unsafe { self.warm.remove(slot.as_ref()) };
         self.warm_count -= 1;
         self.low_water -= 1;
+        self.unpromised -= 1;
         Some(slot)
     }
 
-    fn take_empty_arenas(&mut self, empty: &mut List<Arena>) {
+    /// Adds some of an arena's slots, which are cold and are the caller's.
+    pub(super) fn add_cold(&mut self, arena: &'static Arena, slots: u64) {
+        if arena.cold.replace(arena.cold.get() | slots) == 0 {
+            // SAFETY: an arena with no cold slot is in no list, and is never freed.
+            unsafe { self.open.push_back(arena) };
+        }
+        self.cold_count += slots.count_ones() as usize;
+        self.unpromised += slots.count_ones() as usize;
+    }
+
+    /// Takes all of an arena's cold slots, if it has any and they can be spared. The arena is of this list's class.
+    pub(super) fn take_cold(&mut self, arena: &Arena) -> Option<u64> {
+        let count = Some(arena.cold_count()).filter(|count| (1..=self.unpromised).contains(count))?;
+        // SAFETY: an arena with a cold slot is in this list.
+        unsafe { self.open.remove(arena) };
+        self.cold_count -= count;
+        self.unpromised -= count;
+        Some(arena.cold.replace(0))
+    }
+
+    /// Moves to `empty` the arenas whose slots are all cold, and can be spared.
+    pub(super) fn take_empty_arenas(&mut self, empty: &mut List<Arena>) {
         let mut cursor = self.open.front();
         while let Some(arena) = cursor {
             // SAFETY: the arena is in `open` until we move it, and is never freed.
             unsafe {
                 cursor = self.open.after(arena);
-                let (arena, slots) = (arena.as_ref(), arena.as_ref().chunk.get().slots);
-                if arena.cold.get().count_ones() as usize == slots && self.unpromised >= slots {
-                    self.cold_count -= slots;
-                    self.unpromised -= slots;
-                    self.open.remove(arena);
+                let arena = arena.as_ref();
+                if arena.cold_count() == arena.chunk.get().slots && self.take_cold(arena).is_some() {
                     empty.push_back(arena);
                 }
             }
-        }
-    }
-}
-
-impl ColdSlot {
-    /// Gives the slot a guard and a block, or returns it for want of memory. It may block.
-    ///
-    /// # Safety
-    /// The caller is a worker on its own block.
-    pub unsafe fn warm(self) -> Result<NonNull<PooledStack>, Self> {
-        let Self { arena, index, class } = self;
-        let number = arena.number * MAX_SLOTS as u32 + u32::from(index);
-        // SAFETY: a cold slot is zeroed, this one is ours, and `create` leaves room for the header.
-        unsafe {
-            let made = Stack::create(
-                &Platform::get().glibc,
-                &arena.chunk.get(),
-                index.into(),
-                number,
-                size_of::<PooledStack>(),
-            );
-            let (stack, header) = made.ok_or(self)?;
-            let slot = NonNull::new_unchecked(header as *mut PooledStack);
-            slot.write(PooledStack { stack, links: Links::default(), arena, index, class });
-            Ok(slot)
-        }
-    }
-}
-
-impl PooledStack {
-    /// Frees the block and the pages. It may block.
-    ///
-    /// # Safety
-    /// The slot is the caller's and has no thread, and the caller is not a green thread.
-    pub unsafe fn cool(this: NonNull<Self>) -> ColdSlot {
-        // SAFETY: as the caller promised. The header is read before its page goes.
-        unsafe {
-            let &Self { arena, index, class, .. } = this.as_ref();
-            Platform::get().glibc.free(this.as_ref().stack.block);
-            arena.chunk.get().discard(index.into());
-            ColdSlot { arena, index, class }
         }
     }
 }

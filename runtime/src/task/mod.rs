@@ -14,6 +14,7 @@ mod local;
 mod lock_order;
 mod mask;
 mod priority;
+mod rest;
 mod spin_lock;
 pub mod wait;
 
@@ -38,5 +39,6 @@ pub use mask::{Guard, Masked, announce_hold, disable, is_disabled};
 pub use priority::{
     Inheritance, LEVELS, LockWait, NORMAL, Priority, WalkNotes, priorities_in_use, start_using_priorities,
 };
+pub use rest::Rest;
 pub use spin_lock::{RawSpinLock, SpinLock, SpinLockGuard};
 pub use wait::Outcome;

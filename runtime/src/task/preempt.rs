@@ -7,6 +7,7 @@
 //! |---------------------------------------|-------------------------------------------------------|
 //! | masked                                | at the last unmask                                    |
 //! | in libc, a handler or a loader lock   | when the retry or an unmask finds the thread outside  |
+//! | in a wait, which the tick has broken  | as above; the wall clock then spares the thread       |
 //! | anywhere else                         | now                                                   |
 //!
 //! ThreadSanitizer holds a tick back until the thread's next atomic operation or call into libc, and then runs the
@@ -18,54 +19,67 @@ use super::alarm::AlarmState;
 use super::local::{Local, local};
 use super::mask::{Masked, take_pending_slow};
 use crate::sys::arch::SignalFrame;
-use crate::sys::signal::Chain;
-use crate::sys::{Stop, sanitizer, signal, tick};
+use crate::sys::tick_signal::{self, Source};
+use crate::sys::{Stop, sanitizer, signal, signal_stack};
 use std::sync::atomic::Ordering::Relaxed;
 use std::{ffi::c_int, sync::Once};
-
-static TICK: Chain = Chain::new(tick::SIGNAL);
 
 /// Installs the handler, the first time that it is called.
 pub fn install() {
     static INSTALLED: Once = Once::new();
-    INSTALLED.call_once(|| TICK.install(on_signal, libc::SA_RESTART));
+    INSTALLED.call_once(|| tick_signal::install(on_signal));
 }
 
 // ORDERING: Relaxed throughout, as in `mask`.
 
-unsafe extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
+unsafe extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) {
     let _in_handler = sanitizer::InHandler::new();
     // SAFETY: the kernel passes valid pointers, which last until the handler returns. `errno` is the thread's own.
     unsafe {
-        if !tick::is_ours(&*info) {
-            let _revealed = sanitizer::Revealed::new();
-            TICK.pass_on(info, frame);
-            return;
-        }
+        let Some(source) = tick_signal::identify(signal, info, frame) else { return };
         let errno = *libc::__errno_location();
-        on_tick(local(), &mut *frame);
+        on_tick(local(), source, &mut *frame);
         *libc::__errno_location() = errno;
     }
 }
 
 /// Runs with the tick blocked, so the thread cannot move until it chooses to.
-fn on_tick(local: &Local, frame: &mut SignalFrame) {
+fn on_tick(local: &Local, source: Source, frame: &mut SignalFrame) {
     let Some(host) = local.host() else { return on_tick_of_os_thread(local) };
     host.ticked.store(true, Relaxed);
-    let masked = local.mask.load(Relaxed) != 0;
-    if !masked && !frame.broke_a_wait() && host.is_safe_point(frame) {
-        local.alarm().map(AlarmState::count_tick);
-        return preempt(frame);
+    let (masked, stack, broke_a_wait) = (local.mask.load(Relaxed) != 0, local.stack(), frame.broke_a_wait());
+    if broke_a_wait && source == Source::WallTimer {
+        // The thread will try its call again, with the whole timeout, and another such tick would break that too. So
+        // the wall clock stops whenever this thread runs, until a CPU-time tick shows that it has begun to compute.
+        stack.inspect(|stack| stack.after_each_stop.set(Some(pause_wall_clock)));
+        local.pending.store(true, Relaxed);
+        return host.ticker.pause();
+    }
+    if !broke_a_wait && source == Source::CpuTimer {
+        stack.inspect(|stack| stack.after_each_stop.set(None));
+    }
+    if !masked && host.is_safe_point(frame) {
+        if !signal_stack::holds(&frame.alternate_stack(), &raw const masked as usize) {
+            local.alarm().map(AlarmState::count_tick);
+            return preempt(frame);
+        }
+        // This handler is on the signal stack, which cannot move with the thread.
+        if stack.is_some_and(|stack| stack.range().contains(&frame.registers().sp)) && tick_signal::relay(source) {
+            return;
+        }
     }
     local.pending.store(true, Relaxed);
-    if frame.broke_a_wait() {
-        // More ticks would only wake the worker again and again, and keep a call with a timeout from ever ending.
+    if broke_a_wait {
         host.ticker.pause();
     } else if masked {
         local.alarm().map(AlarmState::count_tick);
     } else {
         host.ticker.retry();
     }
+}
+
+fn pause_wall_clock() {
+    local().host().inspect(|host| host.ticker.pause());
 }
 
 /// An OS thread has ticks only for its alarm.
@@ -88,8 +102,10 @@ fn preempt(frame: &mut SignalFrame) {
     signal::change_blocked(libc::SIG_SETMASK, in_handler);
     let local = masked.local();
     if let Some(host) = local.host() {
-        // The return installs what the frame says, which is still what the last worker had.
-        host.adopt(frame);
+        // The return installs the signal stack that the frame names, which may be the last worker's.
+        if !local.stack().is_some_and(|stack| stack.signal_stack.exists()) {
+            frame.set_alternate_stack(host.signal_stack.0);
+        }
     }
     // An ordinary unmask could switch with the tick blocked. Any that is pending waits for the next.
     masked.lift_quietly();

@@ -4,6 +4,7 @@ mod futex;
 mod generation;
 mod idle;
 mod poller;
+mod rest;
 mod run_queue;
 mod spares;
 mod threads;

@@ -20,7 +20,6 @@ pub const LEAST_GUARD: usize = 64 << 10;
 /// Bytes that hold a signal frame, where the kernel does not say. The frame is over 4 KiB even without SVE.
 pub const LEAST_SIGNAL_FRAME: usize = 8 << 10;
 /// The signature with which glibc registers a thread's rseq area.
-#[allow(dead_code)]
 pub const RSEQ_SIGNATURE: u32 = 0xd428_bc00;
 
 /// ```text

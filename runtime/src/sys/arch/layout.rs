@@ -55,7 +55,6 @@ impl SignalFrame {
     }
 
     /// The alternate stack that the return from the handler installs.
-    #[allow(dead_code)]
     pub fn alternate_stack(&self) -> libc::stack_t {
         self.0.uc_stack
     }

@@ -19,7 +19,6 @@ pub const LEAST_GUARD: usize = 4096;
 /// Bytes that hold a signal frame, where the kernel does not say: before Linux 5.14, and so without AMX.
 pub const LEAST_SIGNAL_FRAME: usize = 4096;
 /// The signature with which glibc registers a thread's rseq area.
-#[allow(dead_code)]
 pub const RSEQ_SIGNATURE: u32 = 0x5305_3053;
 
 /// ```text

@@ -47,15 +47,32 @@ pub fn kernel_tid() -> i32 {
     unsafe { syscall(libc::SYS_gettid, []) as i32 }
 }
 
+/// Whether reading the aligned word at `address` would fault. The word is zero if it can be read.
+pub fn would_fault(address: usize) -> bool {
+    let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: the kernel only reads the word, and returns at once as it is not 1.
+    unsafe { syscall(libc::SYS_futex, [address, operation, 1, 0]) == -c_long::from(libc::EFAULT) }
+}
+
 /// Maps zeroed memory that costs nothing until it is touched.
 pub fn map(length: usize) -> io::Result<usize> {
-    let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-    let kind = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK) as usize;
     // SAFETY: a new mapping, at an address that the kernel picks, disturbs nothing.
-    let start = check(unsafe { syscall(libc::SYS_mmap, [0, length, access, kind, usize::MAX, 0]) })?;
-    // SAFETY: the mapping is new.
-    unsafe { sanitizer::forget(start..start + length) };
-    Ok(start)
+    unsafe { map_at(None, length) }
+}
+
+/// As `map`, but if there is a `start` the new mapping takes the place of what was there.
+///
+/// # Safety
+/// If so, the range came from `map` and holds nothing.
+pub unsafe fn map_at(start: Option<usize>, length: usize) -> io::Result<usize> {
+    let (access, place) = ((libc::PROT_READ | libc::PROT_WRITE) as usize, start.map_or(0, |_| libc::MAP_FIXED));
+    let kind = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK | place) as usize;
+    // SAFETY: as the caller promised. The mapping is then new.
+    unsafe {
+        let start = check(syscall(libc::SYS_mmap, [start.unwrap_or(0), length, access, kind, usize::MAX, 0]))?;
+        sanitizer::forget(start..start + length);
+        Ok(start)
+    }
 }
 
 /// # Safety
@@ -63,6 +80,15 @@ pub fn map(length: usize) -> io::Result<usize> {
 pub unsafe fn unmap(start: usize, length: usize) {
     // SAFETY: as the caller promised.
     unsafe { syscall(libc::SYS_munmap, [start, length]) };
+}
+
+/// Makes every access to a range fault.
+///
+/// # Safety
+/// The range came from `map`, and holds nothing.
+pub unsafe fn forbid(start: usize, length: usize) -> io::Result<()> {
+    // SAFETY: as the caller promised.
+    check(unsafe { syscall(libc::SYS_mprotect, [start, length, libc::PROT_NONE as usize]) }).map(drop)
 }
 
 /// # Safety

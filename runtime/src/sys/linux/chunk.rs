@@ -2,10 +2,13 @@
 //!
 //! `MADV_GUARD_INSTALL` (Linux 6.13) makes a guard without splitting the mapping. With `mprotect` each stack costs two
 //! of the 65,530 mappings that a process may have by default.
+//!
+//! An emulator may report success for either and do nothing. So a guard is trusted only once a read of it has faulted.
 
-use super::calls;
 use super::platform::Platform;
-use crate::sys::arch::{LEAST_GUARD, page_size, syscall};
+use super::{calls, procfs, sandbox};
+use crate::sys::arch::{LEAST_GUARD, page_size};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io, ops::Range};
 
@@ -19,8 +22,9 @@ const CHUNK_BYTES: usize = 128 << 20;
 const HEADROOM: usize = 64 << 20;
 /// Mappings that `mprotect` guards leave to the rest of the program, if that is under half the limit.
 const SPARE_MAPPINGS: usize = 4096;
-/// Bytes between the stack and the block that vary from slot to slot; see `Stack::create`.
-pub const STAGGER: usize = 1024;
+/// Slots are whole pages apart, so every thread's hot lines would share a few cache sets. Each slot therefore leaves a
+/// different number of bytes unused at its top, below this many.
+const STAGGER: usize = 1024;
 
 /// Stacks that `mprotect` guards, in all runtimes.
 static PROTECTED: AtomicUsize = AtomicUsize::new(0);
@@ -53,12 +57,9 @@ impl Chunk {
         };
         let mut chunk = Self { start: start + HEADROOM, slot_bytes, guard_bytes, slots, protected: false };
         // SAFETY: the mapping is new. Giving back its low end lets the kernel join the next chunk to this one.
-        unsafe {
-            calls::unmap(start, HEADROOM);
-            // A huge page would make a whole stack resident. Kernels without them refuse the advice.
-            let _ = calls::advise(chunk.start, slots * slot_bytes, libc::MADV_NOHUGEPAGE);
-        }
-        if platform.mprotect_guards || chunk.install_guard(0).is_err() {
+        unsafe { calls::unmap(start, HEADROOM) };
+        avoid_huge_pages(chunk.start, slots * slot_bytes);
+        if platform.mprotect_guards || chunk.install_guard(0).is_err() || !chunk.is_guarded(0) {
             chunk.protect()?;
         }
         Ok(chunk)
@@ -66,26 +67,33 @@ impl Chunk {
 
     /// Guards every slot now, while the spawner can still be told that mappings have run out. Unmaps on failure.
     fn protect(&mut self) -> io::Result<()> {
-        let limit = max_map_count();
         self.protected = true;
         // ORDERING: Relaxed, as the count guards no data.
         let mappings = 2 * (PROTECTED.fetch_add(self.slots, Relaxed) + self.slots);
-        let protect = |index| self.protect_guard(index).is_ok();
-        if mappings <= limit - SPARE_MAPPINGS.min(limit / 2) && (0..self.slots).all(protect) {
+        let fit = |limit: usize| mappings <= limit - SPARE_MAPPINGS.min(limit / 2);
+        let has_room = fit(MAX_MAP_COUNT.load(Relaxed)) || fit(read_max_map_count());
+        let error = if !has_room || (0..self.slots).any(|index| self.protect_guard(index).is_err()) {
+            out_of_mappings()
+        } else if !self.is_guarded(0) {
+            io::Error::other("this system ignores requests for a stack's guard page; set SETPARK_THREADS=os")
+        } else {
             return Ok(());
-        }
+        };
         // SAFETY: no slot is in use yet.
         unsafe { self.unmap() };
-        Err(out_of_mappings(limit))
+        Err(error)
     }
 
     /// Makes sure that slot `index` has its guard.
     pub fn guard(&self, index: usize) -> io::Result<()> {
-        if self.protected {
-            return Ok(());
-        }
-        // The kernel refuses the advice if the program has locked its memory since the chunk was mapped.
-        self.install_guard(index).or_else(|_| self.protect_guard(index))
+        // Since the chunk was mapped, the program may have locked its memory, which makes the kernel refuse the advice.
+        // It may also have installed a filter that swallows it.
+        let is_installed = || self.install_guard(index).is_ok() && (!sandbox::is_filtered() || self.is_guarded(index));
+        if !self.protected && is_installed() { Ok(()) } else { self.protect_guard(index) }
+    }
+
+    fn is_guarded(&self, index: usize) -> bool {
+        calls::would_fault(self.guard_of(index).start)
     }
 
     fn install_guard(&self, index: usize) -> io::Result<()> {
@@ -94,9 +102,8 @@ impl Chunk {
     }
 
     fn protect_guard(&self, index: usize) -> io::Result<()> {
-        let arguments = [self.guard_of(index).start, self.guard_bytes, libc::PROT_NONE as usize];
         // SAFETY: a guard holds nothing.
-        calls::check(unsafe { syscall(libc::SYS_mprotect, arguments) }).map(drop)
+        unsafe { calls::forbid(self.guard_of(index).start, self.guard_bytes) }
     }
 
     pub fn guard_of(&self, index: usize) -> Range<usize> {
@@ -107,6 +114,11 @@ impl Chunk {
     /// The address just past slot `index`.
     pub fn top_of(&self, index: usize) -> usize {
         self.start + (index + 1) * self.slot_bytes
+    }
+
+    /// The address of `bytes` bytes at the top of slot `index`, above its block.
+    pub fn header_of(&self, index: usize, bytes: usize) -> usize {
+        self.top_of(index) - (index * 5 * 64) % STAGGER - bytes.next_multiple_of(64)
     }
 
     /// Gives a slot's pages back to the kernel. It reads as zeroes afterwards.
@@ -124,6 +136,26 @@ impl Chunk {
         }
     }
 
+    /// Gives back the page tables of the slots that have a bit in `slots`, by mapping each run of them afresh. A guard
+    /// that the advice has made is an entry in such a table, and would otherwise keep it.
+    ///
+    /// # Safety
+    /// These slots have been discarded, and nobody uses them meanwhile.
+    pub unsafe fn release(&self, mut slots: u64) {
+        while slots != 0 {
+            let first = slots.trailing_zeros() as usize;
+            let count = (slots >> first).trailing_ones() as usize;
+            let (start, length) = (self.guard_of(first).start, count * self.slot_bytes);
+            // SAFETY: as the caller promised. If the kernel refuses, the old mapping stays.
+            if unsafe { calls::map_at(Some(start), length) }.is_ok() {
+                avoid_huge_pages(start, length);
+            }
+            // These keep the mappings that `protect` counted. `guard` tries again for any that fail.
+            (first..first + count).filter(|_| self.protected).for_each(|index| _ = self.protect_guard(index));
+            slots &= slots.wrapping_add(1 << first);
+        }
+    }
+
     /// # Safety
     /// No slot holds a stack or a block, and none will.
     pub unsafe fn unmap(&self) {
@@ -136,15 +168,30 @@ impl Chunk {
     }
 }
 
-fn max_map_count() -> usize {
-    fs::read_to_string("/proc/sys/vm/max_map_count").ok().and_then(|text| text.trim().parse().ok()).unwrap_or(65_530)
+/// A huge page would make a whole stack resident. Kernels without them refuse the advice.
+fn avoid_huge_pages(start: usize, length: usize) {
+    // SAFETY: the advice discards nothing.
+    let _ = unsafe { calls::advise(start, length, libc::MADV_NOHUGEPAGE) };
+}
+
+/// `vm.max_map_count` as it was last read, or zero. ORDERING: Relaxed, as it guards no data.
+static MAX_MAP_COUNT: AtomicUsize = AtomicUsize::new(0);
+
+fn read_max_map_count() -> usize {
+    const KERNELS_DEFAULT: usize = 65_530;
+    let read = || fs::read_to_string("/proc/sys/vm/max_map_count").ok()?.trim().parse().ok();
+    let last = Some(MAX_MAP_COUNT.load(Relaxed)).filter(|&last| last != 0);
+    let limit = procfs::apart(read).flatten().or(last).unwrap_or(KERNELS_DEFAULT);
+    MAX_MAP_COUNT.store(limit, Relaxed);
+    limit
 }
 
 fn exhausted(message: String) -> io::Error {
     io::Error::new(io::ErrorKind::OutOfMemory, message)
 }
 
-fn out_of_mappings(limit: usize) -> io::Error {
+fn out_of_mappings() -> io::Error {
+    let limit = read_max_map_count();
     exhausted(format!(
         "no room for another thread's stack within vm.max_map_count ({limit} mappings); raise it with sysctl. \
          Each stack takes two mappings before Linux 6.13, or with SETPARK_GUARDS=mprotect"
@@ -153,18 +200,16 @@ fn out_of_mappings(limit: usize) -> io::Error {
 
 /// Names the limit behind a failed `mmap`.
 fn explain(error: &io::Error, stack_bytes: usize) -> io::Error {
-    let limit = |resource| {
-        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
-        // SAFETY: `limit` is writable.
-        unsafe { libc::getrlimit(resource, &mut limit) };
-        (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur >> 10)
-    };
-    let mappings = || fs::read("/proc/self/maps").map_or(0, |maps| maps.iter().filter(|&&byte| byte == b'\n').count());
-    let cause = if mappings() + 2 >= max_map_count() {
-        return out_of_mappings(max_map_count());
-    } else if let Some(kib) = limit(libc::RLIMIT_AS) {
+    let limit = |resource| getrlimit(resource).ok().and_then(|(soft, _)| (soft != RLIM_INFINITY).then_some(soft >> 10));
+    // If even one page is refused, and no limit on bytes explains it, mappings have run out.
+    // SAFETY: the page is new, and is not used.
+    let cause = if calls::map(page_size()).map(|page| unsafe { calls::unmap(page, page_size()) }).is_err()
+        && [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(limit) == [None; 2]
+    {
+        return out_of_mappings();
+    } else if let Some(kib) = limit(Resource::RLIMIT_AS) {
         format!("the address space limit (RLIMIT_AS, ulimit -v) of {kib} KiB; raise it")
-    } else if let Some(kib) = limit(libc::RLIMIT_DATA) {
+    } else if let Some(kib) = limit(Resource::RLIMIT_DATA) {
         format!("the memory limit (RLIMIT_DATA, ulimit -d) of {kib} KiB; raise it")
     } else {
         format!("the address space and memory that the kernel will promise ({error}); check vm.overcommit_memory")

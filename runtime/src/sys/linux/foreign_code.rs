@@ -3,10 +3,11 @@
 //! Inside it a thread may be using the malloc cache that its worker lends it, or hold a lock that the runtime needs
 //! to make a spare worker.
 
-use super::{elf, glibc::symbol};
+use super::elf;
+use super::glibc::{symbol, unsupported};
 use crate::sys::arch::{Registers, SignalFrame, code_address};
 use std::ffi::{c_int, c_void};
-use std::{mem::MaybeUninit, ops::Range, ptr};
+use std::{io, mem::MaybeUninit, ops::Range, ptr};
 
 /// The vDSO's clock functions nest no deeper than this, in no more bytes of stack than this.
 const VDSO_FRAMES: usize = 3;
@@ -21,14 +22,14 @@ pub struct ForeignCode {
 
 impl ForeignCode {
     /// Fails if `malloc` cannot be told from the program's own code.
-    pub fn find() -> Result<Self, String> {
+    pub fn find() -> io::Result<Self> {
         let names = [c"gnu_get_libc_version", c"_dl_allocate_tls", c"_Unwind_RaiseException", c"malloc"];
         let ours = object_at(Self::find as fn() -> _ as usize);
         // `pthread_create` calls it, so no spare could be made to run a thread that was preempted under its lock.
         // ThreadSanitizer has a `malloc` there too, but holds back ticks.
         let is_linked_in = |malloc| ours.contains(&malloc) && !function_at(malloc).is_empty();
         if !cfg!(setpark_tsan) && symbol(c"malloc").is_some_and(is_linked_in) {
-            return Err("the executable replaces libc's malloc (a #[global_allocator] need not)".into());
+            return Err(unsupported("the executable replaces libc's malloc (a #[global_allocator] need not)".into()));
         }
         let objects = names.into_iter().filter_map(symbol).map(object_at).filter(|object| *object != ours).collect();
         // SAFETY: `getauxval` accepts any key.

@@ -1,15 +1,12 @@
 //! The kernel thread under a green thread: what signal handlers and the mask need to know of their worker.
 
 use super::platform::Platform;
+use super::signal_stack::{self, WorkerSignalStack};
 use super::tick::{Clock, Ticker};
-use super::{calls, signal, tick};
-use crate::sys::arch;
-use crate::sys::arch::{SignalFrame, syscall};
+use super::{signal, tick_signal};
+use crate::sys::arch::{self, SignalFrame};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{io, ptr, time::Duration};
-
-/// Bytes of alternate signal stack: room for a fault's frame, a tick's on top of it, and the program's handler.
-const ALTERNATE_STACK: usize = 128 << 10;
+use std::{io, time::Duration};
 
 /// Lives on its worker's stack. Only that kernel thread touches it, in and out of handlers.
 pub struct Host {
@@ -22,20 +19,19 @@ pub struct Host {
     held: &'static AtomicBool,
     /// The signals that are blocked outside any handler.
     blocked: u64,
-    alternate_stack: usize,
+    pub signal_stack: WorkerSignalStack,
 }
 
 impl Host {
     /// Prepares the calling kernel thread to run green threads, with the signals in `blocked` blocked.
     pub fn new(clock: Clock, slice: Duration, blocked: u64, held: &'static AtomicBool) -> io::Result<Self> {
         let ticker = Ticker::new(clock, slice)?;
-        let alternate_stack = calls::map(ALTERNATE_STACK)?;
-        let needed = [tick::SIGNAL, libc::SIGSEGV, libc::SIGBUS, signal::SETXID].map(signal::only);
-        signal::change_blocked(libc::SIG_SETMASK, needed.iter().fold(blocked, |set, signal| set & !signal));
+        let signal_stack = WorkerSignalStack::install()?;
+        let needed = [libc::SIGSEGV, libc::SIGBUS, signal::SETXID].map(signal::only).iter().sum::<u64>();
+        signal::change_blocked(libc::SIG_SETMASK, blocked & !needed & !tick_signal::set());
+        Platform::get().glibc.unregister_rseq();
         let (home, ticked, blocked) = (arch::thread_pointer(), AtomicBool::new(false), signal::blocked());
-        let host = Self { home, ticker, ticked, held, blocked, alternate_stack };
-        install_alternate_stack(host.alternate_stack());
-        Ok(host)
+        Ok(Self { home, ticker, ticked, held, blocked, signal_stack })
     }
 
     /// Tells the monitor whether the running thread, which is masked, means to keep its CPU.
@@ -45,36 +41,16 @@ impl Host {
         self.held.store(held, Relaxed);
     }
 
-    /// Makes the return from a frame that another worker took leave this worker's signal state as it is.
-    pub fn adopt(&self, frame: &mut SignalFrame) {
-        frame.set_alternate_stack(self.alternate_stack());
-    }
-
-    fn alternate_stack(&self) -> libc::stack_t {
-        libc::stack_t { ss_sp: self.alternate_stack as *mut _, ss_flags: 0, ss_size: ALTERNATE_STACK }
-    }
-
-    /// Whether `address` is on the alternate stack, which belongs to the worker and cannot move with a thread.
-    #[inline]
-    fn on_alternate_stack(&self, address: usize) -> bool {
-        address.wrapping_sub(self.alternate_stack) < ALTERNATE_STACK
-    }
-
-    /// Whether code with these blocked signals and this stack pointer is in a signal handler, as far as can be told.
-    fn in_handler(&self, blocked: u64, stack_pointer: usize) -> bool {
-        blocked != self.blocked || self.on_alternate_stack(stack_pointer)
-    }
-
-    /// Whether the caller is in a signal handler. Costs a system call.
+    /// Whether the caller is in a signal handler, as far as its signal mask and its stack can tell. Costs a system call.
     pub fn caller_in_handler(&self) -> bool {
-        let blocked = signal::blocked();
-        self.in_handler(blocked, &raw const blocked as usize)
+        signal::blocked() != self.blocked || self.signal_stack.caller_is_on_any()
     }
 
     /// Whether the signal that made `frame` found the thread where it may lose its CPU.
     pub fn is_safe_point(&self, frame: &SignalFrame) -> bool {
         let platform = Platform::get();
-        !self.in_handler(frame.blocked(), frame.registers().sp)
+        frame.blocked() == self.blocked
+            && !signal_stack::holds(&frame.alternate_stack(), frame.registers().sp)
             && !platform.foreign_code.holds_caller(frame)
             && !platform.glibc.caller_holds_loader_lock()
     }
@@ -99,17 +75,4 @@ impl Host {
         self.ticked.store(false, Relaxed);
         self.ticker.begin_slice();
     }
-}
-
-impl Drop for Host {
-    fn drop(&mut self) {
-        install_alternate_stack(libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 });
-        // SAFETY: the mapping is ours, and the kernel no longer delivers signals on it.
-        unsafe { calls::unmap(self.alternate_stack, ALTERNATE_STACK) };
-    }
-}
-
-fn install_alternate_stack(stack: libc::stack_t) {
-    // SAFETY: the stack is disabled, or stays mapped until it is.
-    unsafe { syscall(libc::SYS_sigaltstack, [&raw const stack as usize, 0]) };
 }

@@ -3,6 +3,7 @@
 //! The kernel grants a mapping whether or not it has the pages, and kills the process when it runs short. To refuse a
 //! thread in time we have to ask: of the machine, and of each control group that the process is in.
 
+use super::procfs;
 use std::{fs, path::Path};
 
 /// Bytes left for the running threads, or a sixteenth of the limit if that is less.
@@ -42,9 +43,9 @@ const VERSION_2: Controller = Controller {
 };
 
 impl Room {
-    /// The room under the tightest limit. `None` without `/proc` or a free descriptor. Allocates.
+    /// The room under the tightest limit. `None` without `/proc` or a kernel thread to read it. Allocates.
     pub fn measure() -> Option<Self> {
-        Self::under(Path::new("/"))
+        procfs::apart(|| Self::under(Path::new("/")))?
     }
 
     fn under(root: &Path) -> Option<Self> {

@@ -16,10 +16,16 @@ mod host;
 mod interpose;
 pub mod kernel_thread;
 mod memory;
+mod peek;
 mod platform;
+pub mod procfs;
+mod pthread;
+pub mod sandbox;
 pub mod signal;
+pub mod signal_stack;
 mod stack;
 pub mod tick;
+pub mod tick_signal;
 
 pub use asleep::Asleep;
 pub use backoff::Backoff;
@@ -30,6 +36,7 @@ pub use host::Host;
 #[cfg(feature = "routing")]
 pub(crate) use interpose::{Original, jump_to_body, original, route};
 pub use memory::Room;
+pub use peek::Peek;
 pub use platform::Platform;
 pub use stack::Stack;
 pub use tick::Clock;

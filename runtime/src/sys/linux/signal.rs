@@ -2,7 +2,7 @@
 
 use crate::sys::arch::{SignalFrame, syscall};
 use std::ffi::c_int;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{mem, ptr};
 
 pub type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut SignalFrame);
@@ -28,45 +28,64 @@ pub fn blocked() -> u64 {
     change_blocked(libc::SIG_BLOCK, 0)
 }
 
-/// A handler of ours, and the action that it displaced.
-pub struct Chain {
-    signal: c_int,
-    previous: OnceLock<libc::sigaction>,
+/// What the process does with `signal` now. Signal-safe.
+pub fn action_of(signal: c_int) -> libc::sigaction {
+    // SAFETY: all zeroes is a valid action, and the call only fills it in.
+    unsafe {
+        let mut action = mem::zeroed();
+        libc::sigaction(signal, ptr::null(), &mut action);
+        action
+    }
 }
 
-impl Chain {
-    pub const fn new(signal: c_int) -> Self {
-        Self { signal, previous: OnceLock::new() }
+/// Installs `handler`, which will run with the signals in `blocked` blocked. Signal-safe.
+pub fn set_handler(signal: c_int, handler: Handler, flags: c_int, blocked: u64) {
+    // SAFETY: all zeroes is a valid action, the kernel's set is the first word of libc's, and the handler has the
+    // signature that `SA_SIGINFO` asks for.
+    unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        (action.sa_sigaction, action.sa_flags) = (handler as usize, libc::SA_SIGINFO | flags);
+        (&raw mut action.sa_mask).cast::<u64>().write(blocked);
+        libc::sigaction(signal, &action, ptr::null_mut());
+    }
+}
+
+/// An action of the program's that a handler of ours has displaced.
+pub struct Displaced {
+    action: libc::sigaction,
+    /// It had `SA_RESETHAND`, and has run. ORDERING: Relaxed, as it guards no data.
+    spent: AtomicBool,
+}
+
+impl Displaced {
+    /// Notes the present action. Store the result where our handler will find it, and only then install that.
+    pub fn of(signal: c_int) -> Self {
+        Self { action: action_of(signal), spent: AtomicBool::new(false) }
     }
 
-    /// Installs `handler`. Call it once.
-    pub fn install(&self, handler: Handler, flags: c_int) {
-        // SAFETY: all zeroes is a valid action, and the handler has the signature that `SA_SIGINFO` asks for.
-        unsafe {
-            let mut action: libc::sigaction = mem::zeroed();
-            libc::sigaction(self.signal, ptr::null(), &mut action);
-            self.previous.get_or_init(|| action);
-            action = mem::zeroed();
-            (action.sa_sigaction, action.sa_flags) = (handler as usize, libc::SA_SIGINFO | flags);
-            libc::sigaction(self.signal, &action, ptr::null_mut());
-        }
+    pub fn is_ignored(&self) -> bool {
+        self.action.sa_sigaction == libc::SIG_IGN
     }
 
-    /// Calls the displaced handler. Returns false if there was none.
+    /// The flags and blocked signals with which the kernel would enter the program's handler, if there is one.
+    pub fn conditions(&self) -> Option<(c_int, u64)> {
+        let flags = self.action.sa_flags & (libc::SA_ONSTACK | libc::SA_NODEFER | libc::SA_RESTART);
+        // SAFETY: the kernel's set is the first word of libc's.
+        let blocked = unsafe { (&raw const self.action.sa_mask).cast::<u64>().read() };
+        (self.action.sa_sigaction > libc::SIG_IGN).then_some((flags, blocked))
+    }
+
+    /// Calls the program's handler. Returns false if there is none, or none any more.
     ///
     /// # Safety
     /// The arguments are those that the kernel gave to the running handler.
-    pub unsafe fn pass_on(&self, info: *mut libc::siginfo_t, frame: *mut SignalFrame) -> bool {
-        let is_handler = |action: &&libc::sigaction| ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction);
-        let Some(action) = self.previous.get().filter(is_handler) else { return false };
-        // SAFETY: the flag says which of the two signatures the program's handler has.
-        unsafe {
-            if action.sa_flags & libc::SA_SIGINFO != 0 {
-                mem::transmute::<usize, Handler>(action.sa_sigaction)(self.signal, info, frame);
-            } else {
-                mem::transmute::<usize, extern "C" fn(c_int)>(action.sa_sigaction)(self.signal);
-            }
+    pub unsafe fn call(&self, signal: c_int, info: *mut libc::siginfo_t, frame: *mut SignalFrame) -> bool {
+        let libc::sigaction { sa_sigaction: handler, sa_flags: flags, .. } = self.action;
+        if handler <= libc::SIG_IGN || (flags & libc::SA_RESETHAND != 0 && self.spent.swap(true, Relaxed)) {
+            return false;
         }
+        // SAFETY: the kernel gives every handler all three arguments, and one without `SA_SIGINFO` reads only the first.
+        unsafe { mem::transmute::<usize, Handler>(handler)(signal, info, frame) };
         true
     }
 }

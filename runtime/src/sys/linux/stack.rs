@@ -7,8 +7,11 @@
 //!
 //! A parked thread touches only the top two pages.
 
-use super::chunk::{Chunk, STAGGER};
+use super::calls;
+use super::chunk::Chunk;
 use super::glibc::{Block, Glibc};
+use super::platform::Platform;
+use super::signal_stack::ThreadSignalStack;
 use crate::sys::sanitizer::Fiber;
 use crate::sys::stop::Stop;
 use crate::sys::{arch, sanitizer};
@@ -16,6 +19,9 @@ use corosensei::stack::StackPointer;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use std::cell::{Cell, UnsafeCell};
 use std::{mem::MaybeUninit, ops::Range, ptr};
+
+/// The most bytes that a switch uses below the stack pointer of its caller. A debug build needs about 200.
+const SWITCH_BYTES: usize = 1024;
 
 /// Whoever runs the thread or holds the idle stack owns all of this.
 pub struct Stack {
@@ -27,6 +33,11 @@ pub struct Stack {
     coroutine: UnsafeCell<MaybeUninit<Coroutine<(), Stop, (), Extent>>>,
     yielder: Cell<*const Yielder<(), Stop>>,
     fiber: Cell<Fiber>,
+    /// The stack pointer where the thread last parked, or `base` once it has ended.
+    stopped_at: Cell<usize>,
+    pub signal_stack: ThreadSignalStack,
+    /// What the thread is to call each time that it is resumed. The tick's handler sets it.
+    pub after_each_stop: Cell<Option<fn()>>,
 }
 
 struct Extent {
@@ -46,34 +57,50 @@ unsafe impl corosensei::stack::Stack for Extent {
 }
 
 impl Stack {
-    /// Builds a stack in a slot, and returns it with an address above it where `header` bytes are the caller's.
-    /// Fails for want of memory. It may block, as `Glibc::make` does.
+    /// Builds a stack in a slot, below `top`. Fails for want of memory. It may block, as `Glibc::make` does.
     ///
     /// # Safety
-    /// The slot is zeroed and is the caller's, and `number` is as for `Glibc::make`.
-    pub unsafe fn create(
-        glibc: &Glibc,
-        chunk: &Chunk,
-        index: usize,
-        number: u32,
-        header: usize,
-    ) -> Option<(Self, usize)> {
+    /// The slot is zeroed and is the caller's, `top` is from `Chunk::header_of`, and `number` is as for `Glibc::make`.
+    pub unsafe fn create(glibc: &Glibc, chunk: &Chunk, index: usize, top: usize, number: u32) -> Option<Self> {
         chunk.guard(index).ok()?;
         // SAFETY: the slot is ours, and holds nothing.
         unsafe { sanitizer::forget(chunk.guard_of(index).end..chunk.top_of(index)) };
-        // Slots are whole pages apart, so without a stagger every thread's hot lines would share a few cache sets.
-        let top = chunk.top_of(index) - (index * 5 * 64) % STAGGER - header.next_multiple_of(64);
         // SAFETY: a slot has room for a block, and the caller vouches for the rest.
-        let block = unsafe { glibc.make(top, number) }?;
-        let stack = Self {
+        let block = unsafe { glibc.make(chunk.guard_of(index).end..top, number) }?;
+        Some(Self {
             block,
             guard: chunk.guard_of(index),
             base: glibc.bottom(block) & !15,
             coroutine: UnsafeCell::new(MaybeUninit::uninit()),
             yielder: Cell::new(ptr::null()),
             fiber: Cell::new(Fiber::NONE),
-        };
-        Some((stack, top))
+            stopped_at: Cell::new(0),
+            signal_stack: ThreadSignalStack::default(),
+            after_each_stop: Cell::new(None),
+        })
+    }
+
+    /// The addresses that frames may take.
+    pub fn range(&self) -> Range<usize> {
+        self.guard.end..self.base
+    }
+
+    /// Gives the kernel the pages below the thread's frames. They read as zeroes afterwards.
+    ///
+    /// # Safety
+    /// The thread has parked or ended, and no worker will resume it during the call.
+    pub unsafe fn discard_unused_pages(&self) {
+        let (stopped_at, context_root) = (self.stopped_at.get(), Platform::get().context_root);
+        // The thread may have switched to a second stack. If that is elsewhere, we do not know how much of this one it
+        // uses. If it is an array on this one, as `makecontext`'s manual suggests, there are live frames below it.
+        // SAFETY: the words are in this stack. Other threads may be writing some, but not a return address.
+        let is_root = |word| arch::code_address(unsafe { (word as *const usize).read_volatile() }) == context_root;
+        if !(self.guard.end..=self.base).contains(&stopped_at) || (stopped_at & !7..self.base).step_by(8).any(is_root) {
+            return;
+        }
+        let end = (stopped_at - SWITCH_BYTES) & !(arch::page_size() - 1);
+        // SAFETY: nothing lives below the frames. The kernel refuses if the program has locked its memory.
+        let _ = unsafe { calls::advise(self.guard.end, end.saturating_sub(self.guard.end), libc::MADV_DONTNEED) };
     }
 
     /// Readies the stack to call `main` with `argument`, as `fiber`, when it is next resumed.
@@ -84,12 +111,15 @@ impl Stack {
     pub unsafe fn prepare<T>(&self, main: extern "C" fn(&'static T), argument: &'static T, fiber: Fiber) {
         let this = ptr::from_ref(self);
         self.fiber.set(fiber);
+        self.after_each_stop.set(None);
         // SAFETY: both addresses are inside a mapping, so not zero. The rest is as the caller promised.
         unsafe {
             let (base, limit) = (StackPointer::new_unchecked(self.base), StackPointer::new_unchecked(self.guard.start));
             let body = move |yielder: &Yielder<(), Stop>, ()| {
                 (*this).yielder.set(yielder);
                 arch::call_as_root(argument, main);
+                (*this).signal_stack.release();
+                (*this).stopped_at.set((*this).base);
             };
             (*self.coroutine.get()).write(Coroutine::with_stack(Extent { base, limit }, body));
         }
@@ -124,9 +154,17 @@ impl Stack {
     pub unsafe fn suspend(&self, why: Stop) {
         // SAFETY: the yielder lies at the base of the stack that the caller runs on.
         let yielder = unsafe { &*self.yielder.get() };
+        if why == Stop::Parked {
+            self.stopped_at.set(arch::Registers::here().sp);
+        }
+        self.signal_stack.swap();
         #[cfg(not(setpark_tsan))]
         yielder.suspend(why);
         #[cfg(setpark_tsan)]
         sanitizer::suspend(|| yielder.suspend(why));
+        self.signal_stack.swap();
+        if let Some(call) = self.after_each_stop.get() {
+            call();
+        }
     }
 }

@@ -8,17 +8,12 @@
 //! call `poll` would see `EINTR`.
 
 use super::calls;
+use super::tick_signal::{self, Source};
 use crate::sys::arch::syscall;
 use crate::sys::clock::{Instant, timespec};
 use crate::sys::sanitizer::SHORTEST_SLICE;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{ffi::c_int, io, mem, time::Duration};
-
-/// The signal of the tick. Its default action is to do nothing, and debuggers pass it on in silence.
-pub const SIGNAL: c_int = libc::SIGURG;
-
-/// Our timers carry this value, which tells their signals from the program's.
-const MARK: usize = u64::from_be_bytes(*b"\0setpark") as usize;
 
 /// How soon a deferred tick comes again. The kernel rounds this up to its own tick on the CPU-time clock.
 const RETRY: Duration = Duration::from_micros(50);
@@ -28,9 +23,9 @@ const RETRY: Duration = Duration::from_micros(50);
 ///
 /// Rejected: timing the call once, at the start. It is nearly free while the kernel has an earlier timer to wait for.
 const FEWEST_CALLS: u32 = 8;
-/// The most that a call counts for. One that took longer was probably kept off the core.
+/// The most that such a call is taken to cost. One that took longer was probably kept off the core.
 const DEAREST_CALL: Duration = Duration::from_micros(50);
-/// The wall clock's least period after its first tick. Nothing times those ticks, so it allows for the dearest.
+/// The shortest period at which the wall clock repeats a tick that was not taken. It assumes the dearest calls.
 const SHORTEST_REPEAT: Duration = DEAREST_CALL.saturating_mul(FEWEST_CALLS);
 
 /// The clock that measures a time slice.
@@ -47,21 +42,15 @@ pub enum Clock {
     Wall,
 }
 
-/// Whether one of our timers sent this signal.
-pub fn is_ours(info: &libc::siginfo_t) -> bool {
-    // SAFETY: a timer's signal carries a value.
-    info.si_code == libc::SI_TIMER && unsafe { info.si_value() }.sival_ptr as usize == MARK
-}
-
 /// A POSIX timer that signals the kernel thread that made it.
 struct Timer(c_int);
 
 impl Timer {
-    fn new(clock: libc::clockid_t) -> io::Result<Self> {
+    fn new(clock: libc::clockid_t, source: Source) -> io::Result<Self> {
         // SAFETY: all zeroes is a valid event.
         let mut event: libc::sigevent = unsafe { mem::zeroed() };
-        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, SIGNAL);
-        (event.sigev_notify_thread_id, event.sigev_value.sival_ptr) = (calls::kernel_tid(), MARK as *mut _);
+        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_THREAD_ID, tick_signal::number());
+        (event.sigev_notify_thread_id, event.sigev_value.sival_ptr) = (calls::kernel_tid(), source as usize as *mut _);
         let mut id: c_int = 0;
         let arguments = [clock as usize, &raw const event as usize, &raw mut id as usize];
         // SAFETY: the event and the id outlive the call.
@@ -97,13 +86,14 @@ impl Ticker {
     /// Starts the CPU-time tick for the calling kernel thread. The wall clock waits for `begin_slice`.
     pub fn new(clock: Clock, slice: Duration) -> io::Result<Self> {
         let slice = slice.max(SHORTEST_SLICE);
-        let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID)?;
-        let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC)).transpose()?;
+        let cpu = Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, Source::CpuTimer)?;
+        let wall = (clock == Clock::Wall).then(|| Timer::new(libc::CLOCK_MONOTONIC, Source::WallTimer)).transpose()?;
         cpu.set(slice, slice);
         Ok(Self { cpu, wall, slice, cost: AtomicU32::new(0) })
     }
 
-    /// Starts the wall clock's slice afresh. A tick may cost more than a short slice, which must not eat the next.
+    /// Starts the wall clock's slice afresh. Taking a tick may cost more than a short slice, and that time must not count
+    /// against the next thread.
     pub fn begin_slice(&self) {
         if let Some(wall) = &self.wall {
             self.set_wall(wall, self.slice);

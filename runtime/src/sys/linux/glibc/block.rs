@@ -3,15 +3,14 @@
 //! Invariant: a block is on glibc's list of threads from `make` to `free`. `dlopen` writes new TLS into every listed
 //! block and `dlclose` waits for each, so its pages must stay mapped all that time.
 
-use super::layout::{
-    __res_nclose, Block, FIRST_TID, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to,
-};
+use super::identity::tid_of;
+use super::layout::{__res_nclose, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to};
 use crate::sys::arch;
 use crate::sys::arch::TlsLayout;
 use crate::sys::clock::Instant;
 use crate::sys::linux::calls;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::{ffi::c_void, marker::PhantomData, ptr, slice, sync::atomic::AtomicU32};
+use std::{ffi::c_void, marker::PhantomData, ops::Range, ptr, slice, sync::atomic::AtomicU32};
 
 /// The place of one thread-local, which is the same in every block.
 pub struct TlsOffset<T>(usize, PhantomData<T>);
@@ -65,25 +64,27 @@ impl Glibc {
         result
     }
 
-    /// Builds a block under `top`, or fails for want of memory. Allocates and takes loader locks, so it may block.
+    /// Builds a block at the top of `stack`, or fails for want of memory. Allocates and takes loader locks, so it may block.
     ///
     /// # Safety
-    /// `block_size` bytes under `top` are zeroed and stay mapped until `free`. No live block has this `number`, which
-    /// is below 2^29. The caller is not a green thread.
-    pub unsafe fn make(&self, top: usize, number: u32) -> Option<Block> {
-        let (caller, new) = (arch::thread_pointer(), (top - self.layout.above) & !(self.align - 1));
+    /// The top `block_size` bytes are zeroed and stay mapped until `free`. No live block has this `number`. The
+    /// caller is not a green thread.
+    pub unsafe fn make(&self, stack: Range<usize>, number: u32) -> Option<Block> {
+        let (caller, new) = (arch::thread_pointer(), (stack.end - self.layout.above) & !(self.align - 1));
         // SAFETY: `learn` checked that each offset lies in the block. The list changes only under its lock.
         unsafe {
             TlsLayout::SELF_POINTERS.iter().for_each(|&offset| *at(new, offset) = new);
             TlsLayout::INHERITED.iter().for_each(|&offset| *at::<usize>(new, offset) = *at(caller, offset));
             *at(self.pthread_of(Block(new)) as usize, TlsLayout::MULTIPLE_THREADS) = 1i32;
-            // Recursive and error-checking mutexes know their owner by this.
-            *at(new, self.tid) = FIRST_TID + number as i32;
+            *at(new, self.tid) = tid_of(self.process_id, number);
+            // glibc keeps its `alloca`s to a quarter of this.
+            *at(new, self.stack) = [stack.start, stack.len()];
+            *self.stack_marks(Block(new)) = self.own_stack_marks;
             *at(new, self.specific) = new.wrapping_add(self.specific) - KEYS_PER_TABLE * KEY_ENTRY;
             *at::<usize>(new, self.robust_list + 8) = *at(caller, self.robust_list + 8);
             if let Some(rseq) = self.rseq {
                 // "Registration failed", so that `sched_getcpu` asks the kernel.
-                *at(new, rseq.wrapping_add(4)) = -2i32;
+                *rseq.core_in(Block(new)) = -2;
             }
             // Listed first, or a `dlopen` between the two steps would miss the block.
             let (node, head) = (new.wrapping_add(self.list), self.thread_list);
@@ -185,6 +186,11 @@ impl Glibc {
     /// The flag that `pthread_setspecific` raises.
     pub(super) fn keys_in_use(&self, block: Block) -> *mut bool {
         at(block.0, self.specific + 8 * KEY_TABLES)
+    }
+
+    /// The flags after that one. They have changed in type between versions, so we copy them without reading them.
+    pub(super) fn stack_marks(&self, block: Block) -> *mut [u8; 6] {
+        at(block.0, self.specific + 8 * KEY_TABLES + 2)
     }
 
     /// Clears each pthread key of the caller, and calls its destructor if `destroy`.

@@ -21,7 +21,14 @@ pub struct Glibc {
     pub(super) specific: usize,
     pub(super) robust_list: usize,
     pub(super) resolver: usize,
-    pub(super) rseq: Option<usize>,
+    /// The offset of two words: the start and the size of the thread's stack.
+    pub(super) stack: usize,
+    /// The flags of a thread whose stack glibc did not allocate, and so must never reuse or unmap.
+    pub(super) own_stack_marks: [u8; 6],
+    pub(super) rseq: Option<Rseq>,
+    pub(super) process_id: u32,
+    /// The address of glibc's count of kernel threads.
+    pub(super) thread_count: usize,
     /// The offset of libc's thread-local pointer to the resolver's state.
     pub(super) resolver_pointer: usize,
     /// Offsets of malloc's cache and arena pointers and getrandom's state, which stay with the worker.
@@ -41,13 +48,27 @@ pub struct Glibc {
     pub(super) directly: bool,
 }
 
+/// The area in each block through which the kernel tells a thread which core it is on.
+#[derive(Clone, Copy)]
+pub(super) struct Rseq {
+    pub offset: usize,
+    /// The size with which glibc registers it.
+    pub bytes: u32,
+}
+
+impl Rseq {
+    pub const LEAST_BYTES: u32 = 32;
+
+    /// The core's number, or a negative one if the area is not registered.
+    pub fn core_in(self, block: Block) -> *mut i32 {
+        at(block.0, self.offset.wrapping_add(4))
+    }
+}
+
 /// Keys in each table of a thread's pthread-key values, and the number of tables. An entry is two words.
 pub(super) const KEYS_PER_TABLE: usize = 32;
 pub(super) const KEY_TABLES: usize = 32;
 pub(super) const KEY_ENTRY: usize = 16;
-
-/// The lowest tid that a block is given. The kernel's stay below 2^22.
-pub(super) const FIRST_TID: i32 = 1 << 23;
 
 /// The field at `offset` from `base`.
 #[inline(always)]

@@ -1,17 +1,20 @@
 //! Measuring the running glibc. Features are tested, never versions, because distributions backport.
+//!
+//! The caller may hold the loader's lock, as a library's constructor does. So it makes every call to the loader itself.
+//! The rest is measured on a new thread, the *sample*: the caller may be the main one, whose block is unlike the others.
 
-use super::layout::{__res_state, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to};
-use crate::sys::arch;
-use crate::sys::arch::{Span, TlsLayout};
+use super::layout::{__res_state, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, Rseq, at, move_to};
+use crate::sys::arch::{self, Span, TlsLayout};
 use crate::sys::clock::Instant;
+use crate::sys::linux::pthread::{self, StackSource};
 use crate::sys::linux::{calls, elf, signal};
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::{mem::transmute, slice, thread, time::Duration};
+use std::{io, mem::transmute, ops::Range, slice, time::Duration};
 
-/// Why this glibc cannot be used.
-type Check<T> = Result<T, String>;
+/// An error of the kind `Unsupported` says why this glibc cannot be used. Any other is a shortage, which may pass.
+type Check<T> = io::Result<T>;
 
 /// The numbers of start-up's own blocks.
 const TEMPLATE: u32 = 0;
@@ -31,7 +34,12 @@ pub fn symbol_after_ours(name: &CStr) -> Option<usize> {
 fn symbol_in(object: *mut c_void, name: &CStr) -> Check<usize> {
     // SAFETY: `object` is a handle from the loader, and the name ends in a NUL.
     let address = unsafe { libc::dlsym(object, name.as_ptr()) } as usize;
-    if address == 0 { Err(format!("glibc does not export {name:?} (2.34 or later is needed)")) } else { Ok(address) }
+    if address != 0 {
+        return Ok(address);
+    }
+    // SAFETY: the call takes no arguments. It keeps the program from finding our error as if it were its own.
+    unsafe { libc::dlerror() };
+    Err(unsupported(format!("glibc does not export {name:?} (2.34 or later is needed)")))
 }
 
 fn required(name: &CStr) -> Check<usize> {
@@ -48,39 +56,50 @@ fn ensure(holds: bool, what: &str) -> Check<()> {
     if holds { Ok(()) } else { Err(unexpected(what)) }
 }
 
-fn unexpected(what: &str) -> String {
-    format!("glibc's {what} is not as expected")
+fn unexpected(what: &str) -> io::Error {
+    unsupported(format!("glibc's {what} is not as expected"))
+}
+
+pub fn unsupported(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, why)
 }
 
 impl Glibc {
-    /// Measures glibc and checks every assumption. Call it once.
+    /// Measures glibc and checks every assumption.
     pub fn learn(directly: bool) -> Check<Self> {
-        // On a new thread, as the main one keeps its resolver elsewhere and the caller may be the main one.
-        let learner = thread::Builder::new().spawn(move || {
-            signal::change_blocked(libc::SIG_SETMASK, !signal::only(signal::SETXID));
-            // SAFETY: libc is loaded already, so this runs no constructor.
-            let libc = unsafe { libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
-            ensure(!libc.is_null(), "file name")?;
-            let mut glibc = Self::measure(libc, directly)?;
+        // SAFETY: libc is loaded already, so this runs no constructor.
+        let libc = unsafe { libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+        ensure(!libc.is_null(), "file name")?;
+        let mut glibc = Self::measure(libc, directly)?;
+        glibc.loader_owners = glibc.find_loader_owners()?;
+        // libc's own functions, not any that the program puts in their place: a thread can be preempted inside those.
+        let functions = [c"malloc", c"free", c"getrandom", c"pthread_setspecific"].map(|name| symbol_in(libc, name));
+        let bytes = (pthread::STACK_BYTES + glibc.block_size()).next_multiple_of(arch::page_size());
+        let stack = calls::map(bytes).map(|start| start..start + bytes)?;
+        let sample = || {
+            glibc.measure_sample(&stack)?;
             glibc.check_layout()?;
-            glibc.loader_owners = glibc.find_loader_owners()?;
             glibc.check_list_lock()?;
             glibc.template = glibc.scratch_block(TEMPLATE)?;
-            glibc.lent = glibc.find_lent_words(libc)?;
-            Ok(glibc)
-        });
-        let learner = learner.map_err(|error| format!("no thread could be started to examine glibc: {error}"))?;
-        learner.join().unwrap_or_else(|_| Err("examining glibc panicked".into()))
+            glibc.find_lent_words(functions).map(|lent| glibc.lent = lent)
+        };
+        // SAFETY: the stack is new, and its thread has ended before it is unmapped.
+        unsafe {
+            let sampled = pthread::run_beside(StackSource::Given(stack.clone()), sample, || ());
+            calls::unmap(stack.start, bytes);
+            sampled?.0?;
+        }
+        Ok(glibc)
     }
 
+    /// Finds all that takes a symbol.
     fn measure(libc: *mut c_void, directly: bool) -> Check<Self> {
         let me = arch::thread_pointer();
-        let (mut size, mut align, mut robust_list, mut length, mut libc_tls) = (0, 0, 0usize, 0usize, 0usize);
+        let (mut size, mut align, mut libc_tls) = (0, 0, 0usize);
         // SAFETY: these private functions have had these signatures since glibc 2.28, and each out-pointer is a word.
         unsafe {
             let static_info = required(c"_dl_get_tls_static_info")?;
             transmute::<usize, extern "C" fn(&mut usize, &mut usize)>(static_info)(&mut size, &mut align);
-            arch::syscall(libc::SYS_get_robust_list, [0, &raw mut robust_list as usize, &raw mut length as usize]);
             libc::dlinfo(libc, libc::RTLD_DI_TLS_DATA, (&raw mut libc_tls).cast());
             let pthread_size = *at::<u32>(required(c"_thread_db_sizeof_pthread")?, 0) as usize;
             let layout = TlsLayout::new(size, pthread_size).filter(|_| align.is_power_of_two());
@@ -91,6 +110,7 @@ impl Glibc {
             let [fixed, late] = layout.split_after(libc_tls);
             let field = |descriptor| offset_of(descriptor).map(|offset| layout.pthread.offset.wrapping_add(offset));
             ensure(field(c"_thread_db_pthread_dtvp")? == TlsLayout::DTV, "TLS vector")?;
+            ensure(offset_of(c"_thread_db_pthread_key_struct_destr")? == 8, "table of keys")?;
             let list = field(c"_thread_db_pthread_list")?;
             Ok(Self {
                 layout,
@@ -100,10 +120,17 @@ impl Glibc {
                 tid: field(c"_thread_db_pthread_tid")?,
                 list,
                 specific: field(c"_thread_db_pthread_specific")?,
-                // Sandboxes often refuse the call. The list's head then shows itself: empty, it points at itself.
-                robust_list: if robust_list == 0 { list + 32 } else { robust_list.wrapping_sub(me) },
-                resolver: (__res_state() as usize).wrapping_sub(me),
-                rseq: symbol(c"__rseq_offset").map(|address| *at(address, 0)),
+                // After the list's two words come the tid and a pointer to the last robust mutex.
+                robust_list: list + 32,
+                resolver: 0,
+                stack: 0,
+                own_stack_marks: [0; _],
+                rseq: symbol(c"__rseq_offset").zip(symbol(c"__rseq_size")).map(|(offset, size)| Rseq {
+                    offset: *at(offset, 0),
+                    bytes: (*at::<u32>(size, 0)).max(Rseq::LEAST_BYTES),
+                }),
+                process_id: std::process::id(),
+                thread_count: required(c"__nptl_nthreads")?,
                 resolver_pointer: required(c"__resp")?.wrapping_sub(me),
                 lent: Vec::new(),
                 thread_list: required(c"_rtld_global")? + offset_of(c"_thread_db_rtld_global__dl_stack_user")?,
@@ -120,6 +147,21 @@ impl Glibc {
         }
     }
 
+    /// Finds the fields that have no descriptor, in the block of a caller that was given `stack` to run on.
+    fn measure_sample(&mut self, stack: &Range<usize>) -> Check<()> {
+        let (me, pthread) = (arch::thread_pointer(), self.layout.pthread);
+        self.resolver = (__res_state() as usize).wrapping_sub(me);
+        ensure(pthread.holds(self.specific, 8 * KEY_TABLES + 8), "thread structure")?;
+        // SAFETY: these offsets lie in the caller's own `struct pthread`.
+        unsafe {
+            let mut offsets = (0..pthread.len - 8).step_by(8).map(|offset| pthread.offset.wrapping_add(offset));
+            let found = offsets.find(|&offset| *at::<[usize; 2]>(me, offset) == [stack.start, stack.len()]);
+            self.stack = found.ok_or_else(|| unexpected("record of a thread's stack"))?;
+            self.own_stack_marks = *self.stack_marks(Block(me));
+        }
+        ensure(self.own_stack_marks.iter().any(|&mark| mark != 0), "flag for a stack that it did not allocate")
+    }
+
     /// Compares the measurements with the calling thread's own block.
     fn check_layout(&self) -> Check<()> {
         let me = arch::thread_pointer();
@@ -132,13 +174,15 @@ impl Glibc {
             (self.resolver, size_of::<Resolver>()),
         ];
         ensure(fields.iter().all(|&(offset, size)| pthread.holds(offset, size)), "thread structure")?;
-        ensure(self.rseq.is_none_or(|rseq| pthread.holds(rseq, 8) || tls.holds(rseq, 8)), "rseq area")?;
+        ensure(
+            self.rseq.is_none_or(|Rseq { offset, .. }| pthread.holds(offset, 8) || tls.holds(offset, 8)),
+            "rseq area",
+        )?;
         ensure(self.fixed.holds(self.resolver_pointer, 8), "own TLS")?;
         thread_local!(static PROBE: Cell<u8> = const { Cell::new(0) });
         if !tls.holds(PROBE.with(Cell::as_ptr).addr().wrapping_sub(me), 1) {
-            return Err("setpark is in a library that was loaded with dlopen".into());
+            return Err(unsupported("setpark is in a library that was loaded with dlopen".into()));
         }
-        ensure(offset_of(c"_thread_db_pthread_key_struct_destr")? == 8, "table of keys")?;
         // SAFETY: every offset was just found to lie in the block, which is the caller's.
         unsafe {
             let word = |offset| *at::<usize>(me, offset);
@@ -158,23 +202,21 @@ impl Glibc {
     fn find_loader_owners(&self) -> Check<Vec<usize>> {
         const MUTEX: usize = size_of::<libc::pthread_mutex_t>();
         const OWNER_TO_KIND: usize = 8;
-        unsafe extern "C" fn search(_: *mut libc::dl_phdr_info, _: usize, range: *mut c_void) -> c_int {
-            let tid = calls::kernel_tid();
-            // SAFETY: `range` is the one below, and spans part of the loader's data.
-            unsafe {
-                let range = &mut *range.cast::<[usize; 2]>();
-                let owner = (range[0]..range[1]).step_by(8).find(|&word| at::<i32>(word, 0).read_volatile() == tid);
-                range[0] = owner.unwrap_or(0);
-            }
-            1
-        }
-        let mut range = [required(c"_rtld_global")? + MUTEX, self.thread_list - MUTEX - OWNER_TO_KIND];
-        // SAFETY: `search` expects this argument.
-        unsafe { libc::dl_iterate_phdr(Some(search), (&raw mut range).cast()) };
-        ensure(range[0] != 0, "loader lock")?;
+        let (tid, first) = (calls::kernel_tid(), required(c"_rtld_global")? + MUTEX);
+        let places = (first..self.thread_list - MUTEX - OWNER_TO_KIND).step_by(8);
+        // How many times the caller holds the mutex that has its owner here. The count is just before the owner.
+        // SAFETY: the words are in the loader's data.
+        let depth = |owner| match unsafe { at::<[i32; 2]>(owner - 4, 0).read_volatile() } {
+            [count, holder] if holder == tid => count,
+            _ => 0,
+        };
+        // The caller may hold any of them already, so we look for the count that goes up.
+        let before: Vec<_> = places.clone().map(depth).collect();
+        let second = elf::find(|_| places.clone().zip(&before).find(|&(owner, &before)| depth(owner) == before + 1));
+        let (second, _) = second.ok_or_else(|| unexpected("loader lock"))?;
         // SAFETY: the range left room for a mutex on each side.
         let recursive = |&owner: &usize| unsafe { *at::<i32>(owner, OWNER_TO_KIND) } == libc::PTHREAD_MUTEX_RECURSIVE;
-        let owners: Vec<_> = [range[0] - MUTEX, range[0], range[0] + MUTEX].into_iter().take_while(recursive).collect();
+        let owners: Vec<_> = [second - MUTEX, second, second + MUTEX].into_iter().take_while(recursive).collect();
         ensure(owners.len() >= 2, "loader lock").map(|()| owners)
     }
 
@@ -184,38 +226,39 @@ impl Glibc {
         ensure(unsafe { at::<u32>(self.thread_list, 48).read_volatile() } <= 2, "thread list lock")?;
         let (held, created) = (AtomicBool::new(false), AtomicBool::new(false));
         let patience = Instant::after(Duration::from_secs(30));
-        let contended = thread::scope(|scope| {
-            let rival = thread::Builder::new().spawn_scoped(scope, || {
-                while !held.load(SeqCst) {
+        let rival = || {
+            while !held.load(SeqCst) {
+                calls::doze();
+            }
+            let made = pthread::run(self.block_size(), || ());
+            created.store(true, SeqCst);
+            made
+        };
+        let hold = || {
+            self.with_list_lock(|lock| {
+                held.store(true, SeqCst);
+                while lock.load(SeqCst) != 2 && !created.load(SeqCst) && !patience.has_passed() {
                     calls::doze();
                 }
-                drop(thread::Builder::new().spawn(|| ()).map(thread::JoinHandle::join));
-                created.store(true, SeqCst);
-            });
-            rival.is_ok()
-                && self.with_list_lock(|lock| {
-                    held.store(true, SeqCst);
-                    while lock.load(SeqCst) != 2 && !created.load(SeqCst) && !patience.has_passed() {
-                        calls::doze();
-                    }
-                    lock.load(SeqCst) == 2
-                })
-        });
+                lock.load(SeqCst) == 2
+            })
+        };
+        // SAFETY: no stack is given, and `hold` cannot panic.
+        let (made, contended) =
+            unsafe { pthread::run_beside(StackSource::Glibc { tls_bytes: self.block_size() }, rival, hold) }?;
+        made?;
         ensure(contended, "thread list lock")
     }
 
     /// A block that lasts as long as the process.
     fn scratch_block(&self, number: u32) -> Check<Block> {
-        let start = calls::map(self.block_size()).map_err(|error| format!("no memory for a thread block: {error}"))?;
+        let start = calls::map(self.block_size())?;
         // SAFETY: the mapping is zeroed and never unmapped, and chunks number their blocks from 64.
-        unsafe { self.make(start + self.block_size(), number) }.ok_or_else(|| "no memory for a thread block".into())
+        unsafe { self.make(start..start + self.block_size(), number) }.ok_or(io::ErrorKind::OutOfMemory.into())
     }
 
     /// Calls malloc and getrandom on a new block: the words that change are theirs.
-    fn find_lent_words(&self, libc: *mut c_void) -> Check<Vec<usize>> {
-        // libc's own functions, not any that the program puts in their place: a thread can be preempted inside those.
-        let [malloc, free, getrandom, set_key] =
-            [c"malloc", c"free", c"getrandom", c"pthread_setspecific"].map(|name| symbol_in(libc, name));
+    fn find_lent_words(&self, [malloc, free, getrandom, set_key]: [Check<usize>; 4]) -> Check<Vec<usize>> {
         let trial = self.scratch_block(TRIAL)?;
         let bottom = self.bottom(trial) & !7;
         // SAFETY: the trial block is ours alone and never freed, and the functions have libc's signatures.
@@ -227,11 +270,15 @@ impl Glibc {
             let words =
                 || slice::from_raw_parts(bottom as *const usize, (trial.0 + self.layout.above - bottom) / 8).to_vec();
 
-            let before = words();
+            let (before, allocated) = (words(), Cell::new(0));
             self.visit(trial, &|| {
-                free(malloc(24));
+                allocated.set(malloc(24));
+                free(allocated.get());
                 getrandom(&mut 0, 8, libc::GRND_NONBLOCK);
             });
+            if allocated.get() == 0 {
+                return Err(io::ErrorKind::OutOfMemory.into());
+            }
             let errno = (libc::__errno_location() as usize & !7).wrapping_sub(arch::thread_pointer());
             let changed = before.iter().zip(words()).enumerate().filter(|(_, (before, after))| *before != after);
             let offsets = changed.map(|(index, _)| (bottom + 8 * index).wrapping_sub(trial.0));

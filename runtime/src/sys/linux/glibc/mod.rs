@@ -9,12 +9,14 @@
 //! next, and could carry it to another CPU.
 
 mod block;
+mod child;
+mod identity;
 mod layout;
 mod learn;
 mod setxid;
 
 pub use block::TlsOffset;
 pub use layout::{Block, Glibc};
-pub use learn::symbol;
 #[cfg(feature = "routing")]
 pub use learn::symbol_after_ours;
+pub use learn::{symbol, unsupported};
