@@ -5,6 +5,7 @@ mod support;
 
 mod blocking;
 mod fairness;
+mod hand_offs;
 mod precedence;
 mod preemption;
 mod priority;

@@ -1,4 +1,4 @@
-//! Who goes first when priorities meet the scheduler's other rules: turns, shares, errands and wake-ups under way.
+//! Who goes first when priorities meet the scheduler's other rules: accounts, shares, errands and wake-ups under way.
 
 use crate::support::*;
 use setpark::sync::{RwLock, Semaphore, SpinLock};
