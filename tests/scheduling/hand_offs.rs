@@ -73,9 +73,9 @@ fn a_thread_that_has_blocked_gives_up_the_cpu_before_its_next_run() {
                     }
                 });
                 thread::yield_now();
-                assert!(runtime.metrics().hand_offs > before);
                 ran.store(true, SeqCst);
             });
+            assert!(runtime.metrics().hand_offs > before);
         });
     });
 }

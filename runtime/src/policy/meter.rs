@@ -19,6 +19,15 @@ pub trait OwnKernelThread {
     fn sleeps(&self) -> u64;
 }
 
+/// How a run has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Stopped,
+    Preempted,
+    /// Its worker no longer has the seat.
+    Unseated,
+}
+
 pub struct Meter {
     long_run: Duration,
     read_at: Instant,
@@ -72,19 +81,20 @@ impl Meter {
         Some(Usage { nanos: self.average, blocked: false })
     }
 
-    /// The usage of the run that has ended at `now`. It `lingered` if it was preempted, or its worker unseated.
-    pub fn measure(&mut self, now: Instant, lingered: bool, kernel: &impl OwnKernelThread) -> Usage {
+    /// The usage of the run that has ended at `now`.
+    pub fn measure(&mut self, now: Instant, ending: Ending, kernel: &impl OwnKernelThread) -> Usage {
         let (elapsed, untimed) = (now.since(self.read_at), u64::from(self.untimed - self.untimed_left));
         let (on_core, blocked) = if elapsed < self.long_run {
             self.cpu_time += elapsed;
             (elapsed, false)
         } else {
-            self.ask_kernel(elapsed, kernel)
+            self.ask_kernel(elapsed, ending, kernel)
         };
         self.timed_left =
             if blocked || on_core > 2 * self.long_run { TIMED_RUNS } else { self.timed_left.saturating_sub(1) };
         let total = on_core.as_nanos() as u64;
-        // Nobody knows which run made a batch long, unless the last one lingered.
+        // Nobody knows which run made a batch long, unless the last one had to be stopped or left behind.
+        let lingered = ending != Ending::Stopped;
         let nanos = if lingered { total.saturating_sub(untimed * self.average) } else { total / (untimed + 1) };
         self.untimed = if self.timed_left == 0 { RUNS_PER_BATCH - 1 } else { 0 };
         (self.read_at, self.untimed_left, self.average) = (now, self.untimed, total / (untimed + 1));
@@ -92,12 +102,14 @@ impl Meter {
     }
 
     /// How much of `elapsed` the worker spent on a core, and whether it slept for most of it.
-    fn ask_kernel(&mut self, elapsed: Duration, kernel: &impl OwnKernelThread) -> (Duration, bool) {
+    fn ask_kernel(&mut self, elapsed: Duration, ending: Ending, kernel: &impl OwnKernelThread) -> (Duration, bool) {
         let before = std::mem::replace(&mut self.cpu_time, kernel.cpu_time());
         let on_core = self.cpu_time.saturating_sub(before).min(elapsed);
+        if on_core >= elapsed / 2 {
+            return (on_core, false);
+        }
         // A worker is also off its core while the kernel runs somebody else, which is not the thread's doing.
-        let slept =
-            on_core < elapsed / 2 && self.sleeps.replace(kernel.sleeps()).is_some_and(|was| Some(was) != self.sleeps);
-        (on_core, slept)
+        let before = self.sleeps.replace(kernel.sleeps());
+        (on_core, if before.is_some() { before != self.sleeps } else { ending == Ending::Unseated })
     }
 }

@@ -29,5 +29,5 @@ pub use account::Usage;
 pub use cause::Cause;
 pub use class::Classes;
 pub use lanes::{Fifo, Lanes, Runnable};
-pub use meter::{Meter, OwnKernelThread};
+pub use meter::{Ending, Meter, OwnKernelThread};
 pub use shares::Run;

@@ -9,7 +9,7 @@
 
 use super::bind::{Bound, Unprepared};
 use super::{events, idle::Urgency, worker::Worker};
-use crate::policy::{Cause, Run, Usage, stall};
+use crate::policy::{Cause, Ending, Run, Usage, stall};
 use crate::sys::{self, Instant, Stop, glibc::Block};
 use crate::task::{Masked, State, Unlisted, Wait};
 use std::{ptr, sync::atomic::Ordering::Relaxed, time::Duration};
@@ -121,7 +121,12 @@ impl Worker {
     #[inline(never)]
     fn measure(&self, masked: &Masked, stop: Stop) -> Usage {
         let (cpu, seated, now) = (self.cpu.get(), self.is_seated(), Instant::now());
-        let usage = self.meter.borrow_mut().measure(now, stop == Stop::Preempted || !seated, self);
+        let ending = match stop {
+            _ if !seated => Ending::Unseated,
+            Stop::Preempted => Ending::Preempted,
+            _ => Ending::Stopped,
+        };
+        let usage = self.meter.borrow_mut().measure(now, ending, self);
         if stop == Stop::Preempted && Duration::from_nanos(usage.nanos) <= stall::overrun(self.config.slice) {
             cpu.ticks_are_failing.store(false, Relaxed);
         }

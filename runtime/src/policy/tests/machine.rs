@@ -3,7 +3,7 @@
 //! There is no monitor and there are no errands, so a thread that wakes waits at least for the running one to stop.
 
 use crate::policy::tuning::DEFAULT_SLICE;
-use crate::policy::{Cause, Fifo, Lanes, Meter, OwnKernelThread, Run, Runnable, steal};
+use crate::policy::{Cause, Ending, Fifo, Lanes, Meter, OwnKernelThread, Run, Runnable, steal};
 use crate::sys::Instant;
 use crate::task::Account;
 use std::cell::Cell;
@@ -272,7 +272,8 @@ impl Cpu {
 
         let ticked = time >= until_tick;
         let estimate = if ticked { None } else { self.meter.estimate() };
-        let usage = estimate.unwrap_or_else(|| self.meter.measure(Instant(self.now), preempted, &OnCore(self.now)));
+        let ending = if preempted { Ending::Preempted } else { Ending::Stopped };
+        let usage = estimate.unwrap_or_else(|| self.meter.measure(Instant(self.now), ending, &OnCore(self.now)));
         let mut account = thread.account.get();
         self.last = Run { class: account.class(), nanos: usage.nanos, yielded: thread.habit == Habit::Yield };
         account.charge(usage, self.meter.read_at());

@@ -3,7 +3,7 @@
 use super::machine::{Dice, Habit, MS, Machine, OnCore, STEPS, TICK, US};
 use crate::policy::stall::{History, Look, OtherKernelThread, Verdict};
 use crate::policy::tuning::{ALERT_LOOK_PERIOD, ALERT_TIME, DEFAULT_SLICE, SHORT_LOOK_PERIOD};
-use crate::policy::{Cause, Meter, OwnKernelThread};
+use crate::policy::{Cause, Ending, Meter, OwnKernelThread};
 use crate::sys::Instant;
 use crate::task::{Account, NORMAL};
 use std::time::Duration;
@@ -201,7 +201,7 @@ fn time_held_by_blocking_jobs(threads: usize, jobs: usize, dice: &mut Dice) -> u
         let (account, worker) = (&mut accounts[job % threads], Blocked { blocked_at: US + dice.below(5 * US) });
         let mut meter = Meter::new(DEFAULT_SLICE);
         meter.start(now, &OnCore(0));
-        let usage = meter.measure(Instant(now.0 + MS + dice.below(MS)), true, &worker);
+        let usage = meter.measure(Instant(now.0 + MS + dice.below(MS)), Ending::Unseated, &worker);
         now.0 += worker.blocked_at;
         for switches in std::iter::once(1).chain(std::iter::repeat(0)).take_while(|_| !account.expects_to_block()) {
             let alert = now < blocked_at.plus(ALERT_TIME);

@@ -4,7 +4,7 @@ use super::machine::{MS, OnCore, US};
 use crate::policy::stall::{History, Look, OtherKernelThread, Verdict};
 use crate::policy::steal::{self, Glance};
 use crate::policy::tuning::{DEFAULT_SLICE, MOST_STOLEN};
-use crate::policy::{Meter, Usage};
+use crate::policy::{Ending, Meter, Usage};
 use crate::sys::Instant;
 use std::time::Duration;
 
@@ -12,7 +12,10 @@ use std::time::Duration;
 fn time_that_the_kernel_gave_to_others_is_not_charged() {
     let mut meter = Meter::new(DEFAULT_SLICE);
     meter.start(Instant(0), &OnCore(0));
-    assert_eq!(meter.measure(Instant(5 * MS), true, &OnCore(15 * US)), Usage { nanos: 15_000, blocked: false });
+    assert_eq!(
+        meter.measure(Instant(5 * MS), Ending::Preempted, &OnCore(15 * US)),
+        Usage { nanos: 15_000, blocked: false }
+    );
 }
 
 #[test]
@@ -22,12 +25,12 @@ fn short_runs_are_timed_by_the_batch_until_one_is_long() {
         now += 100;
         let usage = meter.estimate().unwrap_or_else(|| {
             readings += 1;
-            meter.measure(Instant(now), false, &OnCore(now))
+            meter.measure(Instant(now), Ending::Stopped, &OnCore(now))
         });
         assert_eq!(usage.nanos, if run < 63 { 0 } else { 100 }, "a run is charged the last batch's average");
     }
     assert!(readings < 200, "{readings} readings of the clock");
-    assert_eq!(meter.measure(Instant(now + 4 * MS), true, &OnCore(now + 4 * MS)).nanos, 4_000_000);
+    assert_eq!(meter.measure(Instant(now + 4 * MS), Ending::Preempted, &OnCore(now + 4 * MS)).nanos, 4_000_000);
     assert_eq!(meter.estimate(), None);
 }
 
