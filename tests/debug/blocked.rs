@@ -139,3 +139,16 @@ fn a_parked_reader_is_shown_with_its_descriptor() {
         assert_has(&acceptor, &format!("descriptor {listening}\n    bound to {address}\n"));
     });
 }
+
+#[test]
+#[cfg(feature = "routing")]
+fn a_reader_that_is_parked_in_std_is_shown_with_its_pipe() {
+    on_cpus(1, || {
+        let (pipe, writer) = io::pipe().unwrap();
+        let (descriptor, reader) = (pipe.as_raw_fd(), thread::spawn(|| io::read_to_string(pipe)));
+        await_state(reader.thread().id(), State::Parked);
+        let group = group_of(&debug::dump().to_string(), reader.thread().id());
+        drop(writer);
+        assert_has(&group, &format!("waits for descriptor {descriptor}, which is \"pipe:["));
+    });
+}

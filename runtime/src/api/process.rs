@@ -42,4 +42,5 @@ extern "C" fn in_child() {
     unsafe { registry::reset_after_fork() };
     masked.local().host.set(ptr::null());
     overflow::keep_watching(masked.local().stack.replace(ptr::null()));
+    crate::debug::after_fork();
 }

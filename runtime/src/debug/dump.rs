@@ -6,7 +6,8 @@ use crate::sched::{self, census, census::Member};
 use crate::sys::{Asleep, arch};
 use crate::task::{Current, Masked, Phase, Priority, Reason, ThreadId};
 use std::collections::HashSet;
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::{Arc, atomic::fence};
 use std::{os::fd::RawFd, panic::Location, ptr};
 
 /// How many times a thread is inspected. One that moves during each of them is reported as running.
@@ -244,7 +245,13 @@ fn wait_of(member: &Member) -> Option<WaitInfo> {
     if let Some((want, owner)) = wanted {
         wait.made_at = Some(want.made_at);
         // The task may be reused while we read its id, so we check afterwards that it is still the owner's.
-        let id_of = |owner| sched::find(owner).map(|task| task.id()).filter(|_| sched::find(owner).is_some());
+        let id_of = |owner| {
+            let id = sched::find(owner)?.id();
+            // ORDERING: pairs with the Release store of the id in `TaskCache::take`. If we read a later thread's id, we
+            // now see that the task has a new owner.
+            fence(Acquire);
+            sched::find(owner).map(|_| id)
+        };
         wait.holder = owner.and_then(id_of).map(ThreadId::new);
         // The holder may have unlocked and then ended since we looked, so we check that the lock still names it.
         let still_holds = || member.task().wanted(&Masked::new()).is_some_and(|(_, now)| now == owner);

@@ -30,11 +30,8 @@ pub fn configure() -> io::Result<()> {
             obey_variables()?;
         }
         super::gdb::describe_layout();
-        // SAFETY: both handlers are plain functions, and the second only stores to flags.
-        unsafe {
-            libc::atexit(at_exit);
-            libc::pthread_atfork(None, None, Some(in_child_of_fork));
-        }
+        // SAFETY: the handler is a plain function.
+        unsafe { libc::atexit(at_exit) };
         *done = true;
     }
     Ok(())
@@ -83,8 +80,10 @@ extern "C" fn at_exit() {
     }
 }
 
+/// Switches the recorders off in the child of a `fork`. It only stores to flags.
+///
 /// The child has no thread to read events, and may have inherited a probe's lock while another thread held it.
-extern "C" fn in_child_of_fork() {
+pub fn after_fork() {
     events::stop();
     [Probe::Order, Probe::Stats, Probe::Events].into_iter().for_each(|probe| probe.set(false));
     [&PRINT_STATS, &FLUSH_EVENTS].into_iter().for_each(|flag| flag.store(false, Relaxed));

@@ -29,4 +29,4 @@ pub use dump::{Dump, State, ThreadInfo, WaitInfo, dump};
 pub use environment::dump_on_sigquit;
 pub use recording::{Timeline, dropped_events, emit_events};
 
-pub(crate) use environment::configure;
+pub(crate) use environment::{after_fork, configure};
