@@ -26,10 +26,9 @@ impl Quantum {
         Self((slice * 3 / 2 / QUANTA_PER_SLICE).as_nanos().ilog2())
     }
 
-    /// How many 256ths of a quantum fit in `nanos`.
-    #[inline(always)]
-    pub fn fractions_in(self, nanos: u64) -> u64 {
-        nanos << 8 >> self.0
+    /// How many times `nanos` holds a quantum divided by `parts`.
+    pub fn parts_in(self, nanos: u64, parts: u64) -> u32 {
+        (nanos.saturating_mul(parts) >> self.0).try_into().unwrap_or(u32::MAX)
     }
 
     #[inline(always)]
@@ -38,11 +37,13 @@ impl Quantum {
     }
 }
 
-/// What one run of a thread took.
+/// What a thread is charged for a run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     /// CPU time, in nanoseconds.
     pub nanos: u64,
+    /// How many runs that time stands for.
+    pub runs: u32,
     /// Whether it spent most of the run asleep in the kernel.
     pub blocked: bool,
 }
@@ -50,41 +51,40 @@ pub struct Usage {
 impl Account {
     #[inline(always)]
     pub fn class(&self) -> Class {
-        Class(self.class)
+        Class(self.class.get())
     }
 
     /// A new thread starts with all the credit that one can have.
     #[inline(always)]
-    pub(super) fn open(quantum: Quantum) -> Self {
-        Self { balance: quantum.times(CREDIT_QUANTA), ..Self::default() }
+    pub(super) fn open(&self, now: Instant, quantum: Quantum) {
+        self.balance.set(quantum.times(CREDIT_QUANTA));
+        self.earned_until.set(now);
+        self.blocking_runs.set(0);
     }
 
     /// Charges a run that ended at `now`.
-    #[inline(always)]
-    pub fn charge(&mut self, usage: Usage, now: Instant) {
-        self.balance = self.balance.saturating_sub_unsigned(usage.nanos);
-        self.blocking_runs = if usage.blocked { BLOCKING_RUNS } else { self.blocking_runs.saturating_sub(1) };
-        // A wait in a queue earns as a sleep does, unless it was the first, or was the price of a debt.
-        let earns = self.has_run && self.class().kind() != Kind::InDebt;
-        self.earned_until = if earns { Instant(self.earned_until.0 + usage.nanos) } else { now };
-        self.has_run = true;
+    pub fn charge(&self, usage: Usage, now: Instant) {
+        self.balance.update(|balance| balance.saturating_sub_unsigned(usage.nanos));
+        self.blocking_runs.update(|runs| if usage.blocked { BLOCKING_RUNS } else { runs.saturating_sub(1) });
+        // Time spent queued earns credit too, except in the rounds that pay a debt.
+        let was_in_debt = self.class().kind() == Kind::InDebt;
+        self.earned_until.update(|until| if was_in_debt { now } else { Instant(until.0 + usage.nanos) });
     }
 
     /// Credits a thread that wakes at `now`, to share a CPU with `rivals` others.
     #[inline(always)]
-    pub(super) fn wake(&mut self, now: Instant, rivals: u32, quantum: Quantum) {
-        if now > self.earned_until {
-            let earned = (now.0 - self.earned_until.0) / (u64::from(rivals) + 1);
-            let balance = self.balance.max(-quantum.times(ROUNDS as i64));
-            self.balance = balance.saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA));
-            self.earned_until = now;
+    pub(super) fn wake(&self, now: Instant, rivals: u32, quantum: Quantum) {
+        if now > self.earned_until.get() {
+            let earned = (now.0 - self.earned_until.replace(now).0) / (u64::from(rivals) + 1);
+            let balance = self.balance.get().max(-quantum.times(ROUNDS as i64));
+            self.balance.set(balance.saturating_add_unsigned(earned).min(quantum.times(CREDIT_QUANTA)));
         }
     }
 
     #[inline(always)]
     pub(super) fn kind(&self, quantum: Quantum) -> Kind {
-        match self.balance {
-            1.. if self.has_run => Kind::InCredit,
+        match self.balance.get() {
+            1.. => Kind::InCredit,
             balance if balance > -quantum.times(1) => Kind::Even,
             _ => Kind::InDebt,
         }
@@ -92,19 +92,19 @@ impl Account {
 
     /// Clears any debt, and returns the rounds that the thread must sit out for that.
     #[inline(always)]
-    pub(super) fn repay(&mut self, quantum: Quantum) -> u32 {
-        if self.balance > 0 {
+    pub(super) fn repay(&self, quantum: Quantum) -> u32 {
+        if self.balance.get() > 0 {
             return 0;
         }
-        let owed = self.balance.saturating_neg().min(quantum.times(ROUNDS as i64));
+        let owed = self.balance.get().saturating_neg().min(quantum.times(ROUNDS as i64));
         let rounds = (owed >> quantum.0) + 1;
-        self.balance = quantum.times(rounds) - owed;
+        self.balance.set(quantum.times(rounds) - owed);
         rounds as u32
     }
 
     /// Whether the thread has blocked lately, so that its worker should give up the CPU before it runs the thread.
     #[inline(always)]
     pub fn expects_to_block(&self) -> bool {
-        self.blocking_runs != 0
+        self.blocking_runs.get() != 0
     }
 }

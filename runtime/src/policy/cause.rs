@@ -19,8 +19,10 @@ pub enum Cause {
     Outside,
     /// It has yielded.
     Yielded,
-    /// It has lost its CPU.
+    /// It has lost its CPU at a tick.
     Preempted,
+    /// It has lost its CPU between ticks, to a thread of higher priority.
+    Outranked,
     /// It was runnable already, and has been stolen or given another priority.
     Moved,
 }

@@ -13,7 +13,8 @@ pub enum Kind {
     InDebt,
 }
 
-const KINDS: u8 = 3;
+/// Each level has this many class numbers. One is unused, so that a shift finds the level.
+const KINDS: u8 = 4;
 
 /// A level and a kind. Lower numbers run first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,7 +33,11 @@ impl Class {
 
     #[inline(always)]
     pub fn kind(self) -> Kind {
-        [Kind::InCredit, Kind::Even, Kind::InDebt][usize::from(self.0 % KINDS)]
+        match self.0 % KINDS {
+            0 => Kind::InCredit,
+            1 => Kind::Even,
+            _ => Kind::InDebt,
+        }
     }
 }
 
@@ -58,6 +63,12 @@ impl Classes {
     #[inline(always)]
     pub fn above(level: u8) -> Self {
         Self((1 << (level * KINDS)) - 1)
+    }
+
+    /// The classes of the levels that run after `level`.
+    #[inline(always)]
+    pub fn below(level: u8) -> Self {
+        Self::ALL.without(Self::above(level + 1))
     }
 
     /// The classes that run after `class`.
@@ -96,6 +107,7 @@ impl Classes {
         (self.0 != 0).then(|| Class(self.0.trailing_zeros() as u8))
     }
 
+    #[inline(always)]
     pub fn last(self) -> Option<Class> {
         self.0.checked_ilog2().map(|bit| Class(bit as u8))
     }

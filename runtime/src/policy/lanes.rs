@@ -8,18 +8,19 @@
 //! | even               | threads that are new, or that owe less than a quantum                          |
 //! | one for each round | threads in debt, as many rounds ahead as they owe quanta                       |
 //!
-//! A thread that yields joins the last kind of lane that has a thread, if that is later than its own.
+//! A thread that yields goes behind the others of its level: it joins the last kind of lane that has a thread.
+//!
 //! One thread that the running one has just woken may run *next*, ahead of them all, while its data is in the cache.
 //!
 //! Invariant: no thread joins the round that is being served. So each round ends, and a thread in debt waits for at
 //! most `ROUNDS` of them. Every operation takes constant time.
 
-use super::account::{Quantum, ROUNDS};
+use super::account::{Quantum, ROUNDS, Usage};
 use super::cause::Cause;
 use super::class::{Class, Classes, Kind};
-use super::shares::{Run, Shares};
+use super::shares::Shares;
 use super::steal::Load;
-use super::tuning::{CROWD, WAKE_STREAK};
+use super::tuning::{CROWD, STREAK_STEPS_PER_QUANTUM, WAKE_STREAK};
 use crate::sys::Instant;
 use crate::task::{Account, LEVELS};
 use std::time::Duration;
@@ -27,8 +28,7 @@ use std::time::Duration;
 /// A runnable thread, as the policy sees it.
 pub trait Runnable {
     fn level(&self) -> u8;
-    fn account(&self) -> Account;
-    fn set_account(&self, account: Account);
+    fn account(&self) -> &Account;
 }
 
 /// A lane's list of threads. Each call takes constant time.
@@ -43,33 +43,12 @@ pub trait Fifo {
     fn is_empty(&self) -> bool;
 }
 
-/// The lanes of one priority level.
-#[repr(C)]
-struct Level<F> {
-    waiting: u32,
-    /// The round that is being served. `rounds` is a ring, and `occupied_rounds` has a bit for each place in it.
-    round: u32,
-    occupied_rounds: u64,
-    in_credit: F,
-    even: F,
-    rounds: [F; ROUNDS],
-}
-
-impl<F> Level<F> {
-    #[inline(always)]
-    fn lane(&mut self, kind: Kind, round: u8) -> &mut F {
-        match kind {
-            Kind::InCredit => &mut self.in_credit,
-            Kind::Even => &mut self.even,
-            Kind::InDebt => &mut self.rounds[usize::from(round) % ROUNDS],
-        }
-    }
-
-    /// The first round that has a thread.
-    #[inline(always)]
-    fn first_round(&self) -> u32 {
-        (self.round + self.occupied_rounds.rotate_right(self.round).trailing_zeros()) % ROUNDS as u32
-    }
+/// The rounds of one priority level, which form a ring.
+#[derive(Clone, Copy, Default)]
+struct Rounds {
+    /// A bit for each round that has a thread.
+    occupied: u64,
+    serving: u32,
 }
 
 #[repr(C)]
@@ -79,35 +58,37 @@ pub struct Lanes<F: Fifo> {
     next_class: Classes,
     occupied: Classes,
     waiting: u32,
-    /// How many threads in a row have run next, weighted as `WAKE_STREAK` says.
-    streak: u64,
+    waiting_at: [u32; LEVELS],
+    /// How many threads in a row have run next.
+    streak: u32,
     quantum: Quantum,
     /// The state of a cheap generator of random numbers.
     dither: u32,
+    rounds: [Rounds; LEVELS],
     shares: Shares,
-    levels: [Level<F>; LEVELS],
+    /// A class that has one lane finds it at its own number. The rounds of each level follow, from `lane_of`.
+    lanes: [F; (1 + LEVELS) * ROUNDS],
+}
+
+#[inline(always)]
+fn lane_of(level: u8, round: u32) -> u8 {
+    (1 + level) * ROUNDS as u8 + (round % ROUNDS as u32) as u8
 }
 
 impl<F: Fifo> Lanes<F> {
     pub fn new(slice: Duration) -> Self {
-        let level = |_| Level {
-            waiting: 0,
-            round: 0,
-            occupied_rounds: 0,
-            in_credit: F::EMPTY,
-            even: F::EMPTY,
-            rounds: [F::EMPTY; ROUNDS],
-        };
         Self {
             next: None,
             next_class: Classes::NONE,
             occupied: Classes::NONE,
             waiting: 0,
+            waiting_at: [0; LEVELS],
             streak: 0,
             quantum: Quantum::of(slice),
             dither: 0,
+            rounds: [Rounds::default(); LEVELS],
             shares: Shares::new(slice),
-            levels: std::array::from_fn(level),
+            lanes: [F::EMPTY; _],
         }
     }
 
@@ -129,43 +110,42 @@ impl<F: Fifo> Lanes<F> {
     }
 
     pub fn load(&self) -> Load {
-        Load { occupied: self.occupied(), waiting: self.levels.each_ref().map(|level| level.waiting) }
+        Load { occupied: self.occupied(), waiting: self.waiting_at }
     }
 
     /// Queues a thread that has become runnable at `now`.
     #[inline(always)]
     pub fn push(&mut self, thread: F::Thread, cause: Cause, now: Instant) {
-        let (mut account, level) = (thread.account(), thread.level());
-        match cause {
-            Cause::Spawned => account = Account::open(self.quantum),
-            Cause::Yielded | Cause::Preempted | Cause::Moved => {}
-            _ => account.wake(now, self.waiting, self.quantum),
-        }
-        let own_kind = account.kind(self.quantum);
+        let (account, level) = (thread.account(), thread.level());
         let kind = match cause {
+            Cause::Spawned => {
+                account.open(now, self.quantum);
+                Kind::Even
+            }
             Cause::Moved => account.class().kind(),
             Cause::Yielded => {
-                self.occupied.and(Classes::at(level)).last().map_or(own_kind, |last| last.kind().max(own_kind))
+                let last = self.occupied.and(Classes::at(level)).last().map_or(Kind::InCredit, Class::kind);
+                account.kind(self.quantum).max(last)
             }
             Cause::Preempted if self.waiting <= CROWD => Kind::InDebt,
-            _ => own_kind,
+            Cause::Preempted | Cause::Outranked => account.kind(self.quantum),
+            _ => {
+                account.wake(now, self.waiting, self.quantum);
+                account.kind(self.quantum)
+            }
         };
-        account.class = Class::new(level, kind).0;
-        if cause != Cause::Yielded {
-            self.shares.admit(level);
-        }
+        let class = Class::new(level, kind);
+        account.class.set(class.0);
         match cause {
             Cause::Woken | Cause::HandedOver => {
                 self.demote_next();
-                self.streak *= u64::from(cause == Cause::Woken);
-                thread.set_account(account);
-                (self.next, self.next_class) = (Some(thread), Classes::only(account.class()));
+                self.streak *= u32::from(cause == Cause::Woken);
+                (self.next, self.next_class) = (Some(thread), Classes::only(class));
             }
-            Cause::Preempted if kind == Kind::InCredit => {
-                thread.set_account(account);
-                self.count_in(account).push_front(thread);
+            Cause::Preempted | Cause::Outranked if kind == Kind::InCredit => {
+                self.count_in(account, class).push_front(thread)
             }
-            _ => self.append(thread, account),
+            _ => self.count_in(account, class).push_back(thread),
         }
     }
 
@@ -186,49 +166,47 @@ impl<F: Fifo> Lanes<F> {
     #[inline(never)]
     fn demote_next_slow(&mut self) {
         if let Some(thread) = self.take_next() {
-            let account = thread.account();
-            self.append(thread, account);
+            self.count_in(thread.account(), thread.account().class()).push_back(thread);
         }
-    }
-
-    #[inline(always)]
-    fn append(&mut self, thread: F::Thread, mut account: Account) {
-        if account.class().kind() == Kind::InDebt {
-            let mut ahead = account.repay(self.quantum);
-            if ahead > 1 {
-                // Threads that compute all owe alike. Spreading them over the rounds keeps each round short.
-                self.dither = self.dither.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-                ahead = ahead.div_ceil(2) + (self.dither >> 16) % ahead;
-            }
-            let serving = self.levels[usize::from(account.class().level())].round;
-            account.round = ((serving + ahead.clamp(1, ROUNDS as u32 - 1)) % ROUNDS as u32) as u8;
-        }
-        thread.set_account(account);
-        self.count_in(account).push_back(thread);
     }
 
     /// Counts a thread in, and returns the lane that the caller is to put it in.
     #[inline(always)]
-    fn count_in(&mut self, account: Account) -> &mut F {
-        let (class, round) = (account.class(), account.round);
-        let level = &mut self.levels[usize::from(class.level())];
-        level.occupied_rounds |= u64::from(class.kind() == Kind::InDebt) << (round % ROUNDS as u8);
-        level.waiting += 1;
+    fn count_in(&mut self, account: &Account, class: Class) -> &mut F {
+        let lane = if class.kind() == Kind::InDebt { self.join_round(account, class.level()) } else { class.0 };
+        account.lane.set(lane);
         self.waiting += 1;
+        self.waiting_at[usize::from(class.level())] += 1;
         self.occupied = self.occupied.or(Classes::only(class));
-        level.lane(class.kind(), round)
+        &mut self.lanes[usize::from(lane)]
+    }
+
+    /// The lane of the round for which a thread in debt has to wait.
+    #[inline]
+    fn join_round(&mut self, account: &Account, level: u8) -> u8 {
+        let mut ahead = account.repay(self.quantum);
+        if ahead > 1 {
+            // Threads that compute all owe alike. Spreading them over the rounds keeps each round short.
+            self.dither = self.dither.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+            ahead = (ahead.div_ceil(2) + (self.dither >> 16) % ahead).min(ROUNDS as u32 - 1);
+        }
+        let rounds = &mut self.rounds[usize::from(level)];
+        let round = rounds.serving + ahead.max(1);
+        rounds.occupied |= 1u64.rotate_left(round);
+        lane_of(level, round)
     }
 
     /// Counts out a thread that has just been taken from its lane.
     #[inline(always)]
-    fn count_out(&mut self, class: Class, round: u8) {
-        let level = &mut self.levels[usize::from(class.level())];
-        level.waiting -= 1;
+    fn count_out(&mut self, class: Class, lane: u8) {
         self.waiting -= 1;
-        if level.lane(class.kind(), round).is_empty() {
-            let in_debt = class.kind() == Kind::InDebt;
-            level.occupied_rounds &= !(u64::from(in_debt) << (round % ROUNDS as u8));
-            if !in_debt || level.occupied_rounds == 0 {
+        self.waiting_at[usize::from(class.level())] -= 1;
+        if self.lanes[usize::from(lane)].is_empty() {
+            let rounds = &mut self.rounds[usize::from(class.level())].occupied;
+            if class.kind() == Kind::InDebt {
+                *rounds &= !1u64.rotate_left(lane.into());
+            }
+            if class.kind() != Kind::InDebt || *rounds == 0 {
                 self.occupied = self.occupied.without(Classes::only(class));
             }
         }
@@ -236,30 +214,43 @@ impl<F: Fifo> Lanes<F> {
 
     #[inline(always)]
     fn pop(&mut self, class: Class) -> Option<F::Thread> {
-        let level = &mut self.levels[usize::from(class.level())];
+        let mut lane = class.0;
         if class.kind() == Kind::InDebt {
-            level.round = level.first_round();
+            let Rounds { occupied, serving } = &mut self.rounds[usize::from(class.level())];
+            *serving = (*serving + occupied.rotate_right(*serving).trailing_zeros()) % ROUNDS as u32;
+            lane = lane_of(class.level(), *serving);
         }
-        let round = level.round as u8;
-        let thread = level.lane(class.kind(), round).pop_front()?;
-        self.count_out(class, round);
+        let thread = self.lanes[usize::from(lane)].pop_front()?;
+        self.count_out(class, lane);
         Some(thread)
     }
 
-    /// Takes the thread that is to run after `last`, and says whether it came from a lane.
+    /// Charges a thread's class for a run. If the thread `stays_runnable`, it has yet to be pushed again.
+    pub fn charge(&mut self, class: Class, usage: Usage, stays_runnable: bool) {
+        let waiting = self.occupied().or(if stays_runnable { Classes::only(class) } else { Classes::NONE });
+        self.shares.charge(class, usage, waiting);
+        // A thread that computes for long gains little from the cache, so it uses the streak up sooner.
+        if usage.runs == 1 && self.streak != 0 {
+            self.streak = self.streak.saturating_add(self.quantum.parts_in(usage.nanos, STREAK_STEPS_PER_QUANTUM));
+        }
+    }
+
+    /// Takes the thread that is to run now, and says whether it came from a lane.
+    ///
+    /// If the last thread has just yielded, and is yet to be pushed, `yielder` is its level.
     #[inline(always)]
-    pub fn pick(&mut self, last: Run) -> Option<(F::Thread, bool)> {
-        self.shares.record(last, self.occupied(), self.levels[usize::from(last.class.level())].waiting);
+    pub fn pick(&mut self, yielder: Option<u8>) -> Option<(F::Thread, bool)> {
+        match yielder.filter(|&level| self.occupied.meets(Classes::below(level))) {
+            Some(level) => self.shares.note_yield(level, self.waiting_at[usize::from(level)]),
+            None => self.shares.forget_yields(),
+        }
         if let Some(class) = self.next_class.first() {
-            if self.streak != 0 {
-                self.streak = self.streak.saturating_add(self.quantum.fractions_in(last.nanos));
-            }
             let rivals = Classes::above(class.level() + u8::from(self.streak >= WAKE_STREAK));
             if !self.occupied.meets(rivals) {
                 self.streak = self.streak.saturating_add(1);
                 return self.take_next().map(|thread| (thread, false));
             }
-            self.demote_next();
+            self.demote_next_slow();
         }
         self.streak = 0;
         self.pop(self.shares.choose(self.occupied)?).map(|thread| (thread, true))
@@ -275,20 +266,14 @@ impl<F: Fifo> Lanes<F> {
         self.next_class.meets(classes).then(|| self.take_next()).flatten()
     }
 
-    /// Takes out the queued thread that has `account`. Unless `is_next` knows it, `unlink` is given its lane.
+    /// Takes out the queued thread that has `account`. Unless it is the next thread, `unlink` is given its lane.
     #[inline]
-    pub fn remove(
-        &mut self,
-        account: Account,
-        is_next: impl FnOnce(&F::Thread) -> bool,
-        unlink: impl FnOnce(&mut F) -> F::Thread,
-    ) -> Option<F::Thread> {
-        if self.next.as_ref().is_some_and(is_next) {
+    pub fn remove(&mut self, account: &Account, unlink: impl FnOnce(&mut F) -> F::Thread) -> Option<F::Thread> {
+        if self.next.as_ref().is_some_and(|next| std::ptr::eq(next.account(), account)) {
             return self.take_next();
         }
-        let (class, round) = (account.class(), account.round);
-        let thread = unlink(self.levels[usize::from(class.level())].lane(class.kind(), round));
-        self.count_out(class, round);
+        let thread = unlink(&mut self.lanes[usize::from(account.lane.get())]);
+        self.count_out(account.class(), account.lane.get());
         Some(thread)
     }
 }

@@ -1,8 +1,8 @@
 //! Measuring the CPU time of each run, for about a nanosecond a switch.
 //!
-//! While its runs are short, a worker reads the clock only once a batch, and charges each run the last batch's average.
-//! One long batch has it time every run for a while. When a run is long, it also asks the kernel how much of that time
-//! was really spent on a core.
+//! While its runs are short, a worker reads the clock only once a batch, and charges the whole batch to the thread that
+//! ran last. A batch is less than a quantum, so that is fair on average and never far wrong. One long batch has the
+//! worker time every run for a while, and ask the kernel how much of each long one was really spent on a core.
 //!
 //! Rejected: charging whichever thread a tick finds. A thread that runs for 1% of the time is sometimes charged a whole
 //! slice, and one that lives in libc or always stops before the tick is never charged.
@@ -10,7 +10,7 @@
 use super::account::Usage;
 use super::tuning::{LONG_RUNS_PER_SLICE, RUNS_PER_BATCH, SHORTEST_LONG_RUN, TIMED_RUNS};
 use crate::sys::Instant;
-use std::time::Duration;
+use std::{cell::Cell, time::Duration};
 
 /// What the kernel can say of the worker that asks. Each question costs a system call.
 pub trait OwnKernelThread {
@@ -29,87 +29,91 @@ pub enum Ending {
 }
 
 pub struct Meter {
+    /// How many more runs of this batch go untimed.
+    untimed_left: Cell<u32>,
+    read_at: Cell<Instant>,
+    /// How many more runs are timed one by one. Batches begin when it is zero.
+    timed_left: Cell<u32>,
     long_run: Duration,
-    read_at: Instant,
-    /// The runs that are charged `average` between two readings, and how many of them are still to come.
-    untimed: u32,
-    untimed_left: u32,
-    average: u64,
-    /// How many more runs are timed one by one.
-    timed_left: u32,
     /// The worker's CPU time at `read_at`, as the kernel last gave it plus the short runs since.
-    cpu_time: Duration,
+    cpu_time: Cell<Duration>,
+    /// For how long it has been idle since it last asked for that.
+    idled: Cell<Duration>,
     /// Its count of sleeps, unless it may have slept for reasons of its own since it asked.
-    sleeps: Option<u64>,
+    sleeps: Cell<Option<u64>>,
 }
 
 impl Meter {
     pub fn new(slice: Duration) -> Self {
         Self {
+            untimed_left: Cell::new(RUNS_PER_BATCH - 1),
+            read_at: Cell::default(),
+            timed_left: Cell::new(0),
             long_run: (slice / LONG_RUNS_PER_SLICE).max(SHORTEST_LONG_RUN),
-            read_at: Instant(0),
-            untimed: RUNS_PER_BATCH - 1,
-            untimed_left: RUNS_PER_BATCH - 1,
-            average: 0,
-            timed_left: 0,
-            cpu_time: Duration::ZERO,
-            sleeps: None,
+            cpu_time: Cell::default(),
+            idled: Cell::default(),
+            sleeps: Cell::new(None),
         }
     }
 
     /// The time of the last reading.
     #[inline(always)]
     pub fn read_at(&self) -> Instant {
-        self.read_at
+        self.read_at.get()
     }
 
     /// Skips the time for which the worker has been a spare.
-    pub fn start(&mut self, now: Instant, kernel: &impl OwnKernelThread) {
-        self.resume(now);
-        (self.cpu_time, self.sleeps) = (kernel.cpu_time(), Some(kernel.sleeps()));
+    pub fn start(&self, now: Instant, kernel: &impl OwnKernelThread) {
+        self.read_at.set(now);
+        self.cpu_time.set(kernel.cpu_time());
+        self.sleeps.set(Some(kernel.sleeps()));
     }
 
     /// Skips the time for which the worker has been idle.
-    pub fn resume(&mut self, now: Instant) {
-        (self.read_at, self.untimed_left, self.sleeps) = (now, self.untimed, None);
+    pub fn resume(&self, now: Instant, kernel: &impl OwnKernelThread) {
+        // Some of that time was spent searching, on a core. It must not add up to a long run that a thread is charged.
+        self.idled.update(|idled| idled + now.since(self.read_at.replace(now)));
+        if self.idled.get() > self.long_run {
+            self.idled.take();
+            self.cpu_time.set(kernel.cpu_time());
+        }
+        self.sleeps.set(None);
     }
 
-    /// The usage of a run that need not be timed.
+    /// Whether the run that has just ended may go untimed. If not, the caller is to `measure` it.
     #[inline(always)]
-    pub fn estimate(&mut self) -> Option<Usage> {
-        self.untimed_left = self.untimed_left.checked_sub(1)?;
-        Some(Usage { nanos: self.average, blocked: false })
+    pub fn skip(&self) -> bool {
+        self.untimed_left.get().checked_sub(1).inspect(|&left| self.untimed_left.set(left)).is_some()
     }
 
     /// The usage of the run that has ended at `now`.
-    pub fn measure(&mut self, now: Instant, ending: Ending, kernel: &impl OwnKernelThread) -> Usage {
-        let (elapsed, untimed) = (now.since(self.read_at), u64::from(self.untimed - self.untimed_left));
+    pub fn measure(&self, now: Instant, ending: Ending, kernel: &impl OwnKernelThread) -> Usage {
+        let runs = if self.timed_left.get() == 0 { RUNS_PER_BATCH - self.untimed_left.get() } else { 1 };
+        let elapsed = now.since(self.read_at.replace(now));
         let (on_core, blocked) = if elapsed < self.long_run {
-            self.cpu_time += elapsed;
+            self.cpu_time.update(|time| time + elapsed);
             (elapsed, false)
         } else {
             self.ask_kernel(elapsed, ending, kernel)
         };
-        self.timed_left =
-            if blocked || on_core > 2 * self.long_run { TIMED_RUNS } else { self.timed_left.saturating_sub(1) };
-        let total = on_core.as_nanos() as u64;
+        let is_long = on_core > 2 * self.long_run;
+        self.timed_left.update(|left| if blocked || is_long { TIMED_RUNS } else { left.saturating_sub(1) });
+        self.untimed_left.set(if self.timed_left.get() == 0 { RUNS_PER_BATCH - 1 } else { 0 });
         // Nobody knows which run made a batch long, unless the last one had to be stopped or left behind.
-        let lingered = ending != Ending::Stopped;
-        let nanos = if lingered { total.saturating_sub(untimed * self.average) } else { total / (untimed + 1) };
-        self.untimed = if self.timed_left == 0 { RUNS_PER_BATCH - 1 } else { 0 };
-        (self.read_at, self.untimed_left, self.average) = (now, self.untimed, total / (untimed + 1));
-        Usage { nanos, blocked: blocked && (lingered || untimed == 0) }
+        let is_known = runs == 1 || ending != Ending::Stopped;
+        let charged = if is_long && !is_known { on_core / runs } else { on_core };
+        Usage { nanos: charged.as_nanos() as u64, runs, blocked: blocked && is_known }
     }
 
     /// How much of `elapsed` the worker spent on a core, and whether it slept for most of it.
-    fn ask_kernel(&mut self, elapsed: Duration, ending: Ending, kernel: &impl OwnKernelThread) -> (Duration, bool) {
-        let before = std::mem::replace(&mut self.cpu_time, kernel.cpu_time());
-        let on_core = self.cpu_time.saturating_sub(before).min(elapsed);
+    fn ask_kernel(&self, elapsed: Duration, ending: Ending, kernel: &impl OwnKernelThread) -> (Duration, bool) {
+        let before = self.cpu_time.replace(kernel.cpu_time());
+        let on_core = self.cpu_time.get().saturating_sub(before).min(elapsed);
         if on_core >= elapsed / 2 {
             return (on_core, false);
         }
         // A worker is also off its core while the kernel runs somebody else, which is not the thread's doing.
-        let before = self.sleeps.replace(kernel.sleeps());
-        (on_core, if before.is_some() { before != self.sleeps } else { ending == Ending::Unseated })
+        let before = self.sleeps.replace(Some(kernel.sleeps()));
+        (on_core, if before.is_some() { before != self.sleeps.get() } else { ending == Ending::Unseated })
     }
 }

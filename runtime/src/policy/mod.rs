@@ -27,7 +27,6 @@ mod tests;
 
 pub use account::Usage;
 pub use cause::Cause;
-pub use class::Classes;
+pub use class::{Class, Classes};
 pub use lanes::{Fifo, Lanes, Runnable};
 pub use meter::{Ending, Meter, OwnKernelThread};
-pub use shares::Run;

@@ -4,18 +4,11 @@
 //! once it has run for its weight in slices while later ones waited, until they have had their part. A level also
 //! steps aside once all of its threads have yielded, since whoever they are waiting for must then be lower.
 
+use super::account::Usage;
 use super::class::{Class, Classes, Kind};
 use super::tuning::{CREDIT_WEIGHT, EVEN_WEIGHT, MOST_RUNS_PER_SLICE, PRIORITY_WEIGHT};
 use crate::task::LEVELS;
 use std::time::Duration;
-
-/// A run that has just ended.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Run {
-    pub class: Class,
-    pub nanos: u64,
-    pub yielded: bool,
-}
 
 /// How some classes divide the CPU with those that come after them.
 struct Share {
@@ -35,8 +28,8 @@ impl Share {
         Self { earlier, later, weight, lead: 0, limit: weight * slice.as_nanos() as i64, least_run: 0 }
     }
 
-    fn record(&mut self, run: Run, waiting: Classes) {
-        let (ran, nanos) = (Classes::only(run.class), run.nanos.max(self.least_run) as i64);
+    fn charge(&mut self, class: Class, usage: Usage, waiting: Classes) {
+        let (ran, nanos) = (Classes::only(class), usage.nanos.max(self.least_run * u64::from(usage.runs)) as i64);
         if !self.later.meets(waiting) {
             self.lead = 0;
         } else if self.earlier.meets(ran) {
@@ -49,14 +42,16 @@ impl Share {
     }
 }
 
+#[repr(C)]
 pub struct Shares {
+    /// The classes that would step aside if a later one were waiting.
+    ahead: Classes,
+    /// The levels at which every thread has yielded, and those at which any has, since the last run that did not.
+    all_yielded: Classes,
+    any_yielded: Classes,
+    yields: [u32; LEVELS],
     /// One for each level but the last, and two within each level.
     shares: [Share; 3 * LEVELS - 1],
-    /// No share has a lead, and no level counts as yielding.
-    even: bool,
-    /// How many runs in a row have ended in a yield at each level, and the levels where every thread's has.
-    yields: [u32; LEVELS],
-    yielding: Classes,
 }
 
 impl Shares {
@@ -72,60 +67,57 @@ impl Shares {
             match index % 3 {
                 0 => within(Kind::InCredit, CREDIT_WEIGHT),
                 1 => within(Kind::Even, EVEN_WEIGHT),
-                _ => Share::new(
-                    Classes::at(level),
-                    Classes::ALL.without(Classes::above(level + 1)),
-                    PRIORITY_WEIGHT,
-                    slice,
-                ),
+                _ => Share::new(Classes::at(level), Classes::below(level), PRIORITY_WEIGHT, slice),
             }
         };
-        Self { shares: std::array::from_fn(share), even: true, yields: [0; LEVELS], yielding: Classes::NONE }
-    }
-
-    /// Records `run`. The classes in `waiting` have threads, and `peers` of those have the level of the run.
-    #[inline(always)]
-    pub fn record(&mut self, run: Run, waiting: Classes, peers: u32) {
-        if !self.even || waiting.meets(Classes::after(run.class)) {
-            self.record_slow(run, waiting, peers);
+        let none = Classes::NONE;
+        Self {
+            ahead: none,
+            all_yielded: none,
+            any_yielded: none,
+            yields: [0; LEVELS],
+            shares: std::array::from_fn(share),
         }
     }
 
+    /// Charges a thread of `class` for a run. The classes in `waiting` have runnable threads.
+    pub fn charge(&mut self, class: Class, usage: Usage, waiting: Classes) {
+        self.shares.iter_mut().for_each(|share| share.charge(class, usage, waiting));
+        self.ahead = self.stepping_aside(Classes::ALL);
+    }
+
+    fn stepping_aside(&self, waiting: Classes) -> Classes {
+        let steps_aside = |share: &&Share| share.lead >= share.limit && share.later.meets(waiting);
+        self.shares.iter().filter(steps_aside).fold(Classes::NONE, |set, share| set.or(share.earlier))
+    }
+
+    /// Notes that a thread of `level` has yielded, while `peers` more and some lower thread wait.
     #[inline(never)]
-    fn record_slow(&mut self, run: Run, waiting: Classes, peers: u32) {
-        self.shares.iter_mut().for_each(|share| share.record(run, waiting));
-        let (level, yields) = (run.class.level(), &mut self.yields);
-        if run.yielded && waiting.without(Classes::above(level + 1)) != Classes::NONE {
-            yields[usize::from(level)] += 1;
-            if yields[usize::from(level)] > peers {
-                self.yielding = self.yielding.or(Classes::at(level));
-            }
-        } else {
-            (*yields, self.yielding) = ([0; LEVELS], Classes::NONE);
+    pub fn note_yield(&mut self, level: u8, peers: u32) {
+        let (classes, yields) = (Classes::at(level), &mut self.yields[usize::from(level)]);
+        *yields = if self.any_yielded.meets(classes) { yields.saturating_add(1) } else { 1 };
+        self.any_yielded = self.any_yielded.or(classes);
+        if *yields > peers {
+            self.all_yielded = self.all_yielded.or(classes);
         }
-        self.even = self.yields == [0; LEVELS] && self.shares.iter().all(|share| share.lead == 0);
     }
 
-    /// A thread that has not yielded has joined the queue at `level`.
+    /// Notes a run that has ended in any other way.
     #[inline(always)]
-    pub fn admit(&mut self, level: u8) {
-        if !self.even {
-            self.yields[usize::from(level)] = 0;
-            self.yielding = self.yielding.without(Classes::at(level));
-        }
+    pub fn forget_yields(&mut self) {
+        (self.all_yielded, self.any_yielded) = (Classes::NONE, Classes::NONE);
     }
 
     /// The class that goes next, of those in `waiting`.
     #[inline(always)]
     pub fn choose(&self, waiting: Classes) -> Option<Class> {
-        if self.even { waiting.first() } else { self.choose_slow(waiting) }
+        if waiting.meets(self.ahead.or(self.all_yielded)) { self.choose_slow(waiting) } else { waiting.first() }
     }
 
     #[inline(never)]
     fn choose_slow(&self, waiting: Classes) -> Option<Class> {
-        let steps_aside = |share: &&Share| share.lead >= share.limit && share.later.meets(waiting);
-        let aside = self.shares.iter().filter(steps_aside).fold(Classes::NONE, |set, share| set.or(share.earlier));
-        // The last class that waits never steps aside for a share, so this finds one.
-        waiting.without(aside).without(self.yielding).first().or(waiting.without(aside).first())
+        // The last class that waits never steps aside for a share, so there is a candidate.
+        let candidates = waiting.without(self.stepping_aside(waiting));
+        candidates.without(self.all_yielded).first().or(candidates.first())
     }
 }

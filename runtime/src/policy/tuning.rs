@@ -14,7 +14,7 @@ pub const CREDIT_QUANTA: i64 = 4;
 /// While lower priorities wait, a higher one runs this many times as long as they do. They are not shut out, because
 /// one of them may hold a lock that has no inheritance.
 pub const PRIORITY_WEIGHT: i64 = 15;
-/// Likewise for the threads in credit against the rest of their priority, and for those that are even against those in debt.
+/// The same ratio for threads in credit against the rest of their priority, and for even ones against those in debt.
 pub const CREDIT_WEIGHT: i64 = 3;
 pub const EVEN_WEIGHT: i64 = 1;
 /// Between those three kinds, a run counts for at least a slice divided by this. So however long the slice is, a
@@ -23,9 +23,10 @@ pub const MOST_RUNS_PER_SLICE: u32 = 4096;
 /// A thread that a tick hits while it is in credit waits for the next round, unless more threads than this are queued.
 /// Then it goes on, because it may hold a lock that all of them would pile up behind.
 pub const CROWD: u32 = 16;
-/// How many woken threads may run ahead of the queue, one after another. Each finds its data in the cache. A run of
-/// several microseconds gains little from that, so it counts once more for each 256th of a quantum that it takes.
-pub const WAKE_STREAK: u64 = 16;
+/// How many woken threads may run ahead of the queue, one after another. Each finds its data in the cache.
+pub const WAKE_STREAK: u32 = 16;
+/// A run counts for more of that streak as it takes more of a quantum: one more for each microsecond, by default.
+pub const STREAK_STEPS_PER_QUANTUM: u64 = 256;
 
 // Measuring what a thread uses.
 
@@ -33,9 +34,10 @@ pub const WAKE_STREAK: u64 = 16;
 /// A long run is checked against the kernel's count of CPU time, which costs about 0.3 µs.
 pub const LONG_RUNS_PER_SLICE: u32 = 32;
 pub const SHORTEST_LONG_RUN: Duration = Duration::from_micros(50);
-/// A worker times this many runs after a long one, and otherwise one in each batch. A reading costs half a switch.
+/// A worker times this many runs after a long one, and otherwise one in each batch. A reading costs half a switch. The
+/// size of a batch is prime, so that threads which take turns are each charged in turn.
 pub const TIMED_RUNS: u32 = 512;
-pub const RUNS_PER_BATCH: u32 = 64;
+pub const RUNS_PER_BATCH: u32 = 61;
 
 // Finding work.
 

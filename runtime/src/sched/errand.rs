@@ -53,7 +53,7 @@ impl Worker {
             }
         }
         self.status.on_errand.store(false, Relaxed);
-        // The last thread may have been put back without a word to anyone.
+        // `publish` may have queued the last thread without notifying an idle CPU.
         if !cpu.queue.seems_empty() {
             self.scheduler.idlers.notify(cpu.index(), Urgency::High);
         }

@@ -11,7 +11,7 @@ use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, PoisonError};
 
-/// Starts a scheduler. On failure no kernel thread is left behind.
+/// Starts a scheduler. On failure its kernel threads end, perhaps after this has returned.
 pub fn launch(config: Config) -> io::Result<&'static Scheduler> {
     let _hidden = Hidden::new();
     let scheduler = claim(config)?;

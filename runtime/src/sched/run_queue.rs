@@ -6,11 +6,11 @@
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
 
 use crate::policy::steal::{Glance, Load, Steal};
-use crate::policy::{Cause, Classes, Fifo, Lanes, Run, Runnable};
+use crate::policy::{Cause, Class, Classes, Fifo, Lanes, Runnable, Usage};
 use crate::sys::Instant;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::task::{Account, CpuId, Masked, Rank, SpinLock, State, Task, TaskList, Unlisted};
-use std::{ptr, time::Duration};
+use std::time::Duration;
 
 /// Added to the copy of the occupied classes if one thread is to run next.
 const HAS_NEXT: u32 = 1 << 16;
@@ -53,9 +53,14 @@ impl RunQueue {
     fn change<R>(&self, masked: &Masked, f: impl FnOnce(&mut Lanes<TaskList>) -> R) -> R {
         let mut lanes = self.lanes.lock(masked);
         let result = f(&mut lanes);
+        self.copy_out(&lanes);
+        result
+    }
+
+    #[inline(always)]
+    fn copy_out(&self, lanes: &Lanes<TaskList>) {
         self.waiting.store(lanes.waiting(), Relaxed);
         self.occupied.store(u32::from(lanes.occupied().0) | if lanes.has_next() { HAS_NEXT } else { 0 }, Relaxed);
-        result
     }
 
     #[inline(always)]
@@ -74,26 +79,28 @@ impl RunQueue {
     /// Queues a thread that has become runnable at `now`, which need only be roughly right.
     #[inline(always)]
     pub fn push(&self, masked: &Masked, thread: Unlisted, cause: Cause, now: Instant) {
-        self.change(masked, |lanes| lanes.push(self.enter(thread), cause, now));
+        let mut lanes = self.lanes.lock(masked);
+        lanes.push(self.enter(thread), cause, now);
+        self.copy_out(&lanes);
     }
 
     pub fn push_all(&self, masked: &Masked, threads: TaskList, cause: Cause, now: Instant) {
         self.change(masked, |lanes| threads.for_each(|thread| lanes.push(self.enter(thread), cause, now)));
     }
 
-    /// Takes the thread that the seat's holder is to run after `last`.
+    /// Takes the thread that the seat's holder is to run now. `yielder` is as for `Lanes::pick`.
     #[inline(always)]
-    pub fn pop(&self, masked: &Masked, last: Run) -> Option<Unlisted> {
+    pub fn pop(&self, masked: &Masked, yielder: Option<u8>) -> Option<Unlisted> {
         if self.seems_empty() {
             return None;
         }
-        self.change(masked, |lanes| {
-            let (thread, from_lane) = lanes.pick(last)?;
-            self.running_level.store(thread.get().level().into(), Relaxed);
-            self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
-            self.picks_from_lanes.store(self.picks_from_lanes.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
-            Some(Self::leave(thread))
-        })
+        let mut lanes = self.lanes.lock(masked);
+        let (thread, from_lane) = lanes.pick(yielder)?;
+        self.copy_out(&lanes);
+        self.running_level.store(thread.account().class().level().into(), Relaxed);
+        self.picks.store(self.picks.load(Relaxed).wrapping_add(1), Relaxed);
+        self.picks_from_lanes.store(self.picks_from_lanes.load(Relaxed).wrapping_add(from_lane.into()), Relaxed);
+        Some(Self::leave(thread))
     }
 
     /// Takes `thread` out, if it is here.
@@ -104,7 +111,7 @@ impl RunQueue {
             }
             // SAFETY: the thread is in this queue, whose lock we hold, so it is in the lane that its account names.
             let unlink = |lane: &mut TaskList| unsafe { lane.remove(thread) };
-            lanes.remove(thread.account.get(), |next| ptr::eq(next.get(), thread), unlink).map(Self::leave)
+            lanes.remove(&thread.account, unlink).map(Self::leave)
         })
     }
 
@@ -118,6 +125,11 @@ impl RunQueue {
             first.into_iter().chain(rest).for_each(|thread| stolen.push_back(Self::leave(thread)));
         });
         stolen
+    }
+
+    /// See `Lanes::charge`.
+    pub fn charge(&self, masked: &Masked, class: Class, usage: Usage, stays_runnable: bool) {
+        self.lanes.lock(masked).charge(class, usage, stays_runnable);
     }
 
     /// Call it at each tick, before queuing the thread that was running.
@@ -167,13 +179,8 @@ impl Runnable for Unlisted {
     }
 
     #[inline(always)]
-    fn account(&self) -> Account {
-        self.get().account.get()
-    }
-
-    #[inline(always)]
-    fn set_account(&self, account: Account) {
-        self.get().account.set(account);
+    fn account(&self) -> &Account {
+        &self.get().account
     }
 }
 

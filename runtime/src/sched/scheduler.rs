@@ -138,7 +138,7 @@ impl Scheduler {
 
     /// The status of every worker that there has been.
     pub fn statuses(&self) -> impl Iterator<Item = &'static Status> + use<> {
-        // ORDERING: Acquire pairs with the store in `worker_loop::hire`.
+        // ORDERING: Acquire pairs with the store in `worker_loop::start_worker`.
         // SAFETY: a status is never freed.
         std::iter::successors(unsafe { self.newest_status.load(Acquire).as_ref() }, |status| status.older)
     }

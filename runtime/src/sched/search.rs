@@ -1,4 +1,6 @@
-//! Finding a thread to run: in the worker's own queue, in another's, or by waiting. `policy::steal` has the rules.
+//! Finding a thread to run: in the worker's own queue, in another's, or by waiting.
+//!
+//! This file chooses the victims and says when to look. `policy::steal` says whether to steal, and what.
 
 use super::{cpu::Cpu, events, idle::Urgency, worker::Worker};
 use crate::policy::Cause;
@@ -18,7 +20,7 @@ impl Worker {
         if thread.is_none() && cpu.seat.go_idle(self.status) {
             return self.idle(masked);
         }
-        // The last thread may have been put back without a word to anyone.
+        // `publish` may have queued the last thread without notifying an idle CPU.
         if !cpu.queue.seems_empty() {
             idlers.notify(cpu.index(), if thread.is_some() { Urgency::Low } else { Urgency::High });
         }
@@ -27,7 +29,7 @@ impl Worker {
 
     #[inline(never)]
     pub(super) fn pop(&self, masked: &Masked) -> Option<Unlisted> {
-        self.cpu.get().queue.pop(masked, self.last_run.take())
+        self.cpu.get().queue.pop(masked, None)
     }
 
     /// Queues the threads whose timers are due, and those whose descriptors are ready if nobody has polled lately.
@@ -79,7 +81,7 @@ impl Worker {
         if thread.is_some() {
             cpu.seat.get_busy(self.status);
             scheduler.rouse_monitor();
-            self.meter.borrow_mut().resume(Instant::now());
+            self.meter.resume(Instant::now(), self);
             self.host.begin_slice();
         }
         thread

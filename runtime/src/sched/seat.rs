@@ -7,7 +7,7 @@
 //! | Vacant  | Busy(a) | `Spares::fill`, for spare a                                                  |
 //! | Busy(a) | Idle(a) | worker a, when its queue is empty                                            |
 //! | Idle(a) | Busy(a) | worker a, when it has found a thread                                         |
-//! | Busy(a) | Vacant  | worker a, when its thread is about to block; or the monitor, when a is stuck |
+//! | Busy(a) | Vacant  | worker a, when it expects its thread to block; or the monitor, if a is stuck |
 //!
 //! The queue and timers belong to the CPU and have their own locks, so nothing is handed over with the seat. An
 //! unseated worker may go on using them. It notices at its next switch, and becomes a spare.

@@ -62,7 +62,7 @@ impl Spares {
             if order.is_some() || leaving {
                 return order;
             }
-            // The last spare sleeps for good, so that an idle runtime makes no wake-ups. Later ones leave in its place.
+            // The only spare waits with no deadline, so that an idle runtime makes no wake-ups. Later arrivals time out.
             worker.bell.wait(if alone { Instant::NEVER } else { leave_at });
             lingered = sys::MODELLED || leave_at.has_passed();
         }

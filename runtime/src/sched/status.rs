@@ -50,7 +50,7 @@ pub struct Status {
     pub on_errand: AtomicBool,
     /// The kernel thread's id, or zero if no worker has this status.
     pub tid: AtomicI32,
-    /// The scheduler's previous status.
+    /// The status that the scheduler made before this one.
     pub older: Option<&'static Status>,
     /// What the worker sleeps on while it is a spare.
     pub(super) bell: Bell,

@@ -8,10 +8,10 @@
 //! blocks: it must not use a thread-local, allocate, or call into libc beyond `memcpy` and the clock.
 
 use super::bind::{Bound, Unprepared};
-use super::{events, idle::Urgency, worker::Worker};
-use crate::policy::{Cause, Ending, Run, Usage, stall};
+use super::{events, idle::Urgency, seat::Holder, worker::Worker};
+use crate::policy::{Cause, Class, Classes, Ending, stall};
 use crate::sys::{self, Instant, Stop, glibc::Block};
-use crate::task::{Masked, State, Unlisted, Wait};
+use crate::task::{Masked, State, Task, Unlisted, Wait};
 use std::{ptr, sync::atomic::Ordering::Relaxed, time::Duration};
 
 // ORDERING: Relaxed throughout. The tick's flags belong to this kernel thread, and the task's fields are hints or
@@ -25,7 +25,7 @@ impl Worker {
         }
     }
 
-    /// Runs `thread`, and any that can follow it without a search. True if a tick has ended that.
+    /// Runs `thread`, and any that can follow it without a search. True if a tick came during the last run.
     pub fn run_from(&self, masked: &Masked, thread: Unlisted) -> bool {
         let mut next = Some(self.bind(masked, thread));
         while let Some(bound) = next {
@@ -47,7 +47,8 @@ impl Worker {
             let (stop, ticked) = self.resume(masked, current);
             let from = current.slot().stack.block;
             let carry_on = !ticked && stop != Stop::Preempted && self.is_seated();
-            let next = if carry_on { self.cpu.get().queue.pop(masked, self.last_run.take()) } else { None };
+            let yielder = (stop == Stop::Yielded).then(|| current.thread.level());
+            let next = if carry_on { self.cpu.get().queue.pop(masked, yielder) } else { None };
             match next.map(|thread| self.bind(masked, thread)) {
                 Some(Ok(next)) => {
                     self.enter(from, next);
@@ -56,11 +57,7 @@ impl Worker {
                     }
                     current = next;
                 }
-                // A thread that keeps blocking needs no seat, so a yield is no reason to take it from its worker.
-                None if stop == Stop::Yielded
-                    && !ticked
-                    && !carry_on
-                    && current.thread.account.get().expects_to_block() => {}
+                None if stop == Stop::Yielded && !ticked && !carry_on && self.may_keep(current.thread) => {}
                 next => {
                     // SAFETY: we are on `from`, and the home block is this kernel thread's.
                     unsafe { self.platform.glibc.switch(from, home) };
@@ -69,6 +66,13 @@ impl Worker {
                 }
             }
         }
+    }
+
+    /// Whether an unseated worker may go on with a thread that has yielded. One that will block again needs no seat, but
+    /// a vacant seat needs the worker.
+    #[cold]
+    fn may_keep(&self, thread: &Task) -> bool {
+        thread.account.expects_to_block() && !matches!(self.cpu.get().seat.holder(), Holder::Vacant)
     }
 
     /// Moves from block `from` to `next`'s.
@@ -90,8 +94,9 @@ impl Worker {
     /// Runs the thread whose block we are on, and charges it for that. Says why it stopped, and whether a tick came.
     #[inline(always)]
     fn resume(&self, masked: &Masked, current: Bound) -> (Stop, bool) {
-        let mut account = current.thread.account.get();
-        if account.expects_to_block() && !self.cpu.get().queue.seems_empty() {
+        // Read now, as the task of a thread that exits may be another's by the time that it has stopped.
+        let class = current.thread.account.class();
+        if current.thread.account.expects_to_block() && !self.cpu.get().queue.seems_empty() {
             self.give_up_cpu(masked);
         }
         self.status.switches.add(1);
@@ -106,27 +111,25 @@ impl Worker {
             events::note_stop(masked, run, current.thread, stop);
         }
         let ticked = self.host.ticked.load(Relaxed);
-        let estimate = if ticked || !self.is_seated() { None } else { self.meter.borrow_mut().estimate() };
-        let usage = estimate.unwrap_or_else(|| self.measure(masked, stop));
-        self.last_run.set(Run { class: account.class(), nanos: usage.nanos, yielded: stop == Stop::Yielded });
-        // The task of a thread that has exited may be another's by now.
-        if stop != Stop::Exited {
-            account.charge(usage, self.rough_time());
-            current.thread.account.set(account);
+        if ticked || !self.is_seated() || !self.meter.skip() {
+            self.charge(masked, current.thread, class, stop);
         }
         (stop, ticked)
     }
 
-    /// Times the run that has just ended. With the clock read anyway, it also looks at the timers and descriptors.
+    /// Charges the run that has just ended. With the clock read anyway, it also looks at the timers and descriptors.
     #[inline(never)]
-    fn measure(&self, masked: &Masked, stop: Stop) -> Usage {
+    fn charge(&self, masked: &Masked, thread: &Task, class: Class, stop: Stop) {
         let (cpu, seated, now) = (self.cpu.get(), self.is_seated(), Instant::now());
         let ending = match stop {
             _ if !seated => Ending::Unseated,
             Stop::Preempted => Ending::Preempted,
             _ => Ending::Stopped,
         };
-        let usage = self.meter.borrow_mut().measure(now, ending, self);
+        let usage = self.meter.measure(now, ending, self);
+        if stop != Stop::Exited {
+            thread.account.charge(usage, now);
+        }
         if stop == Stop::Preempted && Duration::from_nanos(usage.nanos) <= stall::overrun(self.config.slice) {
             cpu.ticks_are_failing.store(false, Relaxed);
         }
@@ -136,14 +139,18 @@ impl Worker {
             }
             self.look_around(masked, now);
         }
-        usage
+        if !cpu.queue.seems_empty() {
+            cpu.queue.charge(masked, class, usage, matches!(stop, Stop::Yielded | Stop::Preempted));
+        }
     }
 
     /// Lets go of a thread whose block we have left. True if that queued it.
     #[inline(always)]
     pub(super) fn publish(&self, masked: &Masked, stopped: Bound, stop: Stop) -> bool {
         let Bound { thread, slot } = stopped;
-        let cause = match stop {
+        // SAFETY: this is used only for a thread that has stopped and has not parked, so nobody else will queue it.
+        let unlisted = || unsafe { Unlisted::new(thread) };
+        match stop {
             Stop::Exited => {
                 // SAFETY: nothing is on the stack or the block. The task is not touched: it may be another's by now.
                 unsafe { self.recycle(masked, slot) };
@@ -156,14 +163,22 @@ impl Worker {
                     return false;
                 }
                 // It was woken while it was switching away.
-                Cause::Notified
+                self.requeue_slow(masked, unlisted(), Cause::Notified);
             }
-            Stop::Preempted => Cause::Preempted,
-            Stop::Yielded => Cause::Yielded,
-        };
-        // SAFETY: the thread has stopped and has not parked, so nobody else will queue it.
-        self.cpu.get().queue.push(masked, unsafe { Unlisted::new(thread) }, cause, self.rough_time());
+            Stop::Preempted => {
+                let outranked = self.cpu.get().queue.occupied().meets(Classes::above(thread.level()));
+                let cause =
+                    if outranked && !self.host.ticked.load(Relaxed) { Cause::Outranked } else { Cause::Preempted };
+                self.requeue_slow(masked, unlisted(), cause);
+            }
+            Stop::Yielded => self.cpu.get().queue.push(masked, unlisted(), Cause::Yielded, self.rough_time()),
+        }
         true
+    }
+
+    #[inline(never)]
+    fn requeue_slow(&self, masked: &Masked, thread: Unlisted, cause: Cause) {
+        self.cpu.get().queue.push(masked, thread, cause, self.rough_time());
     }
 
     /// Publishes a thread from home, and ends the slice if it is over.

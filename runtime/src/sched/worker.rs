@@ -5,11 +5,11 @@ use super::events::RanOn;
 use super::idle::Urgency;
 use super::scheduler::{Config, Scheduler};
 use super::status::Status;
-use crate::policy::{Cause, Meter, OwnKernelThread, Run};
+use crate::policy::{Cause, Meter, OwnKernelThread};
 use crate::stack::{PooledStack, StackCache};
 use crate::sys::{Host, Instant, Platform, glibc::TlsOffset, kernel_thread};
 use crate::task::{CpuId, Current, Local, Masked, Unlisted, local, registry::TaskCache};
-use std::cell::{Cell, RefCell, UnsafeCell};
+use std::cell::{Cell, UnsafeCell};
 use std::{ptr::NonNull, time::Duration};
 
 /// Lives on its kernel thread's stack.
@@ -25,9 +25,7 @@ pub struct Worker {
     /// The CPU that it serves, or last served.
     pub cpu: Cell<&'static Cpu>,
     pub config: Config,
-    pub meter: RefCell<Meter>,
-    /// The last run, until the run queue has been told of it.
-    pub last_run: Cell<Run>,
+    pub meter: Meter,
     short_turns: Cell<bool>,
     caches: UnsafeCell<Caches>,
 }
@@ -47,8 +45,7 @@ impl Worker {
             locals: Platform::get().glibc.offset_of(local()),
             cpu: Cell::new(&scheduler.cpus[0]),
             config,
-            meter: RefCell::new(Meter::new(config.slice)),
-            last_run: Cell::default(),
+            meter: Meter::new(config.slice),
             short_turns: Cell::new(false),
             caches: UnsafeCell::new(Caches {
                 tasks: TaskCache::for_worker(),
@@ -86,8 +83,7 @@ impl Worker {
 
     /// Call it on being given an order.
     pub fn begin_service(&self) {
-        self.meter.borrow_mut().start(Instant::now(), self);
-        self.last_run.take();
+        self.meter.start(Instant::now(), self);
         self.host.begin_slice();
     }
 
@@ -101,7 +97,7 @@ impl Worker {
     /// When the running thread was switched to, or a little before.
     #[inline(always)]
     pub fn rough_time(&self) -> Instant {
-        self.meter.borrow().read_at()
+        self.meter.read_at()
     }
 
     /// Queues a thread for the running one, which gives way if the other has a better level.

@@ -103,7 +103,7 @@ fn work(
             Order::Errand(_) => worker.run_errand(masked),
         }
         worker.host.ticker.pause();
-        // A worker that a thread has made deaf to ticks is soon unseated, and so comes here.
+        // A thread may have blocked the tick's signal on this worker, which was then unseated. Undo that.
         worker.host.restore_signal_mask();
         worker.flush_stacks(masked);
         worker.become_spare(masked);

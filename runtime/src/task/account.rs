@@ -1,18 +1,17 @@
 //! What the scheduling policy keeps for each thread. `policy::account` has the rules.
 
 use crate::sys::Instant;
+use std::cell::Cell;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Account {
     /// The time up to which it has been given what it earned.
-    pub earned_until: Instant,
+    pub earned_until: Cell<Instant>,
     /// Nanoseconds of CPU time in hand, or owed.
-    pub balance: i64,
-    /// The number of the class that it is queued in, or was when it was last picked.
-    pub class: u8,
-    /// Its round, while it is queued as a thread in debt.
-    pub round: u8,
-    pub has_run: bool,
+    pub balance: Cell<i64>,
+    /// The numbers of the class and the lane that it is queued in, or was when it was last picked.
+    pub class: Cell<u8>,
+    pub lane: Cell<u8>,
     /// For how many more runs it is expected to block in the kernel.
-    pub blocking_runs: u8,
+    pub blocking_runs: Cell<u8>,
 }

@@ -69,7 +69,7 @@ pub struct Task {
     /// The kernel's id of the thread that runs it, or last did.
     pub kernel_thread: AtomicI32,
     /// It belongs to whoever has the task: its worker, its run queue, or the holder of its `Unlisted`.
-    pub account: Cell<Account>,
+    pub account: Account,
 
     /// The wait that it makes in a wait queue. It is here, where it is never freed, so that anyone may nudge it.
     pub queued: Wait,
@@ -119,7 +119,7 @@ impl Task {
             wait: Cell::new(ptr::null()),
             owner: AtomicU64::new(Owner::first(index).0),
             references: AtomicU32::new(0),
-            account: Cell::new(Account::default()),
+            account: Account::default(),
             stack_class: Cell::new(0),
             level: AtomicU8::new(NORMAL),
             state: LifeCycle::new(),

@@ -41,9 +41,9 @@ impl<T> DeferredWakes<T> {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
 
-    /// Does nothing if `room` holds a wake that has yet to be taken, which must then do for both. Signal-safe.
+    /// If `room` is on the stack already, this does nothing: the wake that it holds must cover both. Signal-safe.
     pub fn push(&self, room: &'static Deferred<T>, wake: Wake<T>) {
-        // ORDERING: AcqRel pairs with the swap in `take`, so that a wake which does for ours comes after our reason.
+        // ORDERING: AcqRel pairs with the swap in `take`, so that a wake which covers ours sees what we did before.
         if !room.in_use.swap(true, AcqRel) {
             room.wake.set(Some(wake));
             // ORDERING: Release pairs with the Acquire in `take`, and carries the link and the wake.

@@ -1,6 +1,6 @@
 //! A CPU going idle against new work. A CPU that sleeps through it is a deadlock, which loom reports.
 
-use crate::policy::{Cause, Run, tuning::DEFAULT_SLICE};
+use crate::policy::{Cause, tuning::DEFAULT_SLICE};
 use crate::sched::idle::{Idlers, Urgency};
 use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
@@ -30,7 +30,7 @@ impl Machine {
     fn search(&self, cpu: usize, mut nap_until: Option<Instant>) {
         let masked = Masked::new();
         let has_work = || !self.queue.is_empty(&masked);
-        while self.queue.pop(&masked, Run::default()).is_none() {
+        while self.queue.pop(&masked, None).is_none() {
             self.idlers.rest(cpu, nap_until.take(), has_work, || Instant::NEVER);
         }
         self.idlers.stop_searching(cpu, has_work);

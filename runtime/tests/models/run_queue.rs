@@ -1,6 +1,6 @@
 //! A run queue against a thief, and against a joiner that takes a thread from its middle.
 
-use crate::policy::{Cause, Run, tuning::DEFAULT_SLICE};
+use crate::policy::{Cause, tuning::DEFAULT_SLICE};
 use crate::policy::{Classes, steal::Steal};
 use crate::sched::modelled::{check, new_task};
 use crate::sched::run_queue::RunQueue;
@@ -25,7 +25,7 @@ fn run(thread: Unlisted) -> usize {
 }
 
 fn drain(queue: &RunQueue) -> Vec<usize> {
-    iter::from_fn(|| queue.pop(&Masked::new(), Run::default())).map(run).collect()
+    iter::from_fn(|| queue.pop(&Masked::new(), None)).map(run).collect()
 }
 
 /// Moves up to two threads from queue 0 to queue 1, and runs all that are there.

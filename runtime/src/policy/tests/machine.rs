@@ -3,7 +3,7 @@
 //! There is no monitor and there are no errands, so a thread that wakes waits at least for the running one to stop.
 
 use crate::policy::tuning::DEFAULT_SLICE;
-use crate::policy::{Cause, Ending, Fifo, Lanes, Meter, OwnKernelThread, Run, Runnable, steal};
+use crate::policy::{Cause, Ending, Fifo, Lanes, Meter, OwnKernelThread, Runnable, steal};
 use crate::sys::Instant;
 use crate::task::Account;
 use std::cell::Cell;
@@ -40,7 +40,7 @@ pub struct Thread {
     pub habit: Habit,
     pub level: u8,
     partner: usize,
-    account: Cell<Account>,
+    account: Account,
     /// What is left of the work that a tick interrupted.
     work_left: Cell<u64>,
     runnable_since: Cell<u64>,
@@ -55,13 +55,9 @@ impl Runnable for Rc<Thread> {
         self.level
     }
 
-    fn account(&self) -> Account {
+    fn account(&self) -> &Account {
         STEPS.set(STEPS.get() + 1);
-        self.account.get()
-    }
-
-    fn set_account(&self, account: Account) {
-        self.account.set(account);
+        &self.account
     }
 }
 
@@ -117,7 +113,7 @@ impl OwnKernelThread for OnCore {
 struct Cpu {
     lanes: Lanes<Lane>,
     meter: Meter,
-    last: Run,
+    yielder: Option<Rc<Thread>>,
     now: u64,
     next_tick: u64,
     timers: BinaryHeap<Reverse<(u64, usize)>>,
@@ -152,7 +148,7 @@ impl Machine {
         let cpu = |_| Cpu {
             lanes: Lanes::new(DEFAULT_SLICE),
             meter: Meter::new(DEFAULT_SLICE),
-            last: Run::default(),
+            yielder: None,
             now: 0,
             next_tick: 1 + dice.below(TICK),
             timers: BinaryHeap::new(),
@@ -174,7 +170,7 @@ impl Machine {
                 habit,
                 level,
                 partner: first + last - index,
-                account: Cell::default(),
+                account: Account::default(),
                 work_left: zero(),
                 runnable_since: Cell::new(u64::MAX),
                 runs: zero(),
@@ -214,10 +210,16 @@ impl Machine {
         }
         let victim = (index + 1 + self.dice.below(self.cpus.len().max(2) as u64 - 1) as usize) % self.cpus.len();
         let cpu = &mut self.cpus[index];
-        let Some((thread, _)) = cpu.lanes.pick(std::mem::take(&mut cpu.last)) else {
+        // As a worker does, it picks the next thread before it queues one that has yielded.
+        let mut picked = cpu.lanes.pick(cpu.yielder.as_ref().map(|thread| thread.level));
+        if let Some(thread) = cpu.yielder.take() {
+            cpu.push(&thread, Cause::Yielded);
+            picked = picked.or_else(|| cpu.lanes.pick(None));
+        }
+        let Some((thread, _)) = picked else {
             cpu.now += 100 * US;
             cpu.next_tick += 100 * US;
-            cpu.meter.resume(Instant(cpu.now));
+            cpu.meter.resume(Instant(cpu.now), &OnCore(cpu.now));
             let glance = steal::Glance { waiting: self.cpus[victim].lanes.waiting(), ..Default::default() };
             return self.steal(index, victim, steal::when_idle(glance, glance));
         };
@@ -271,14 +273,12 @@ impl Cpu {
         thread.cpu_time.update(|total| total + time);
 
         let ticked = time >= until_tick;
-        let estimate = if ticked { None } else { self.meter.estimate() };
-        let ending = if preempted { Ending::Preempted } else { Ending::Stopped };
-        let usage = estimate.unwrap_or_else(|| self.meter.measure(Instant(self.now), ending, &OnCore(self.now)));
-        let mut account = thread.account.get();
-        self.last = Run { class: account.class(), nanos: usage.nanos, yielded: thread.habit == Habit::Yield };
-        account.charge(usage, self.meter.read_at());
-        thread.account.set(account);
-
+        if ticked || !self.meter.skip() {
+            let ending = if preempted { Ending::Preempted } else { Ending::Stopped };
+            let usage = self.meter.measure(Instant(self.now), ending, &OnCore(self.now));
+            thread.account.charge(usage, Instant(self.now));
+            self.lanes.charge(thread.account.class(), usage, preempted || thread.habit == Habit::Yield);
+        }
         if let Habit::Trade(cause) = thread.habit {
             self.push(partner, cause);
         }
@@ -290,7 +290,7 @@ impl Cpu {
             _ if preempted => self.push(thread, Cause::Preempted),
             Habit::Sleep { sleep, .. } => self.timers.push(Reverse((self.now + sleep, thread.index))),
             Habit::Poll => self.push(thread, Cause::Socket),
-            Habit::Yield => self.push(thread, Cause::Yielded),
+            Habit::Yield => self.yielder = Some(Rc::clone(thread)),
             Habit::Respawn => self.push(thread, Cause::Spawned),
             _ => {}
         }

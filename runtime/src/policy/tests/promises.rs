@@ -194,12 +194,12 @@ impl OwnKernelThread for Blocked {
 /// The mean time for which a job that blocks keeps its CPU, when `threads` threads do `jobs` of them in turn.
 fn time_held_by_blocking_jobs(threads: usize, jobs: usize, dice: &mut Dice) -> u64 {
     const TIMER_SLACK: Duration = Duration::from_micros(50);
-    let (mut accounts, mut history) = (vec![Account::default(); threads], History::default());
+    let (accounts, mut history) = (Vec::from_iter((0..threads).map(|_| Account::default())), History::default());
     let (start, mut blocked_at) = (Instant(1000 * MS), Instant(0));
     let mut now = start;
     for job in 0..jobs {
-        let (account, worker) = (&mut accounts[job % threads], Blocked { blocked_at: US + dice.below(5 * US) });
-        let mut meter = Meter::new(DEFAULT_SLICE);
+        let (account, worker) = (&accounts[job % threads], Blocked { blocked_at: US + dice.below(5 * US) });
+        let meter = Meter::new(DEFAULT_SLICE);
         meter.start(now, &OnCore(0));
         let usage = meter.measure(Instant(now.0 + MS + dice.below(MS)), Ending::Unseated, &worker);
         now.0 += worker.blocked_at;

@@ -10,28 +10,23 @@ use std::time::Duration;
 
 #[test]
 fn time_that_the_kernel_gave_to_others_is_not_charged() {
-    let mut meter = Meter::new(DEFAULT_SLICE);
+    let meter = Meter::new(DEFAULT_SLICE);
     meter.start(Instant(0), &OnCore(0));
     assert_eq!(
         meter.measure(Instant(5 * MS), Ending::Preempted, &OnCore(15 * US)),
-        Usage { nanos: 15_000, blocked: false }
+        Usage { nanos: 15_000, runs: 1, blocked: false }
     );
 }
 
 #[test]
 fn short_runs_are_timed_by_the_batch_until_one_is_long() {
-    let (mut meter, mut now, mut readings) = (Meter::new(DEFAULT_SLICE), 0, 0);
-    for run in 0..10_000 {
-        now += 100;
-        let usage = meter.estimate().unwrap_or_else(|| {
-            readings += 1;
-            meter.measure(Instant(now), Ending::Stopped, &OnCore(now))
-        });
-        assert_eq!(usage.nanos, if run < 63 { 0 } else { 100 }, "a run is charged the last batch's average");
-    }
-    assert!(readings < 200, "{readings} readings of the clock");
-    assert_eq!(meter.measure(Instant(now + 4 * MS), Ending::Preempted, &OnCore(now + 4 * MS)).nanos, 4_000_000);
-    assert_eq!(meter.estimate(), None);
+    let meter = Meter::new(DEFAULT_SLICE);
+    let measure = |now| meter.measure(Instant(now), Ending::Stopped, &OnCore(now));
+    let charges: Vec<_> = (1..=6100).filter(|_| !meter.skip()).map(|run| measure(100 * run).nanos).collect();
+    assert_eq!(charges, [6100; 100]);
+    let end = 610 * US + 4 * MS;
+    assert_eq!(meter.measure(Instant(end), Ending::Preempted, &OnCore(end)).nanos, 4 * MS);
+    assert!(!meter.skip());
 }
 
 #[test]
