@@ -61,6 +61,8 @@ pub struct Lanes<F: Fifo> {
     waiting_at: [u32; LEVELS],
     /// How many threads in a row have run next.
     streak: u32,
+    /// The last charge was for a batch of runs, which together took less than a quantum.
+    runs_are_short: bool,
     quantum: Quantum,
     /// The state of a cheap generator of random numbers.
     dither: u32,
@@ -84,6 +86,7 @@ impl<F: Fifo> Lanes<F> {
             waiting: 0,
             waiting_at: [0; LEVELS],
             streak: 0,
+            runs_are_short: true,
             quantum: Quantum::of(slice),
             dither: 0,
             rounds: [Rounds::default(); LEVELS],
@@ -123,15 +126,15 @@ impl<F: Fifo> Lanes<F> {
                 Kind::Even
             }
             Cause::Moved => account.class().kind(),
-            Cause::Yielded => {
-                let last = self.occupied.and(Classes::at(level)).last().map_or(Kind::InCredit, Class::kind);
-                account.kind(self.quantum).max(last)
-            }
+            Cause::Yielded => account.kind(self.quantum).max(self.last_kind(level)),
             Cause::Preempted if self.waiting <= CROWD => Kind::InDebt,
             Cause::Preempted | Cause::Outranked => account.kind(self.quantum),
             _ => {
                 account.wake(now, self.waiting, self.quantum);
-                account.kind(self.quantum)
+                // A thread that is only to try again would probably fail if it passed those that are ready to go on.
+                // Waiting for a few threads that run briefly costs it next to nothing.
+                let may_as_well_wait = cause == Cause::Notified && self.runs_are_short && self.waiting <= CROWD;
+                account.kind(self.quantum).max(if may_as_well_wait { self.last_kind(level) } else { Kind::InCredit })
             }
         };
         let class = Class::new(level, kind);
@@ -147,6 +150,12 @@ impl<F: Fifo> Lanes<F> {
             }
             _ => self.count_in(account, class).push_back(thread),
         }
+    }
+
+    /// The last kind of lane at `level` that has a thread.
+    #[inline(always)]
+    fn last_kind(&self, level: u8) -> Kind {
+        self.occupied.and(Classes::at(level)).last().map_or(Kind::InCredit, Class::kind)
     }
 
     #[inline(always)]
@@ -229,6 +238,7 @@ impl<F: Fifo> Lanes<F> {
     pub fn charge(&mut self, class: Class, usage: Usage, stays_runnable: bool) {
         let waiting = self.occupied().or(if stays_runnable { Classes::only(class) } else { Classes::NONE });
         self.shares.charge(class, usage, waiting);
+        self.runs_are_short = usage.runs > 1 && self.quantum.parts_in(usage.nanos, 1) == 0;
         // A thread that computes for long gains little from the cache, so it uses the streak up sooner.
         if usage.runs == 1 && self.streak != 0 {
             self.streak = self.streak.saturating_add(self.quantum.parts_in(usage.nanos, STREAK_STEPS_PER_QUANTUM));
