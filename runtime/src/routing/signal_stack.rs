@@ -12,7 +12,7 @@ route! {
         // SAFETY: the caller vouches for the pointers, and for the stack.
         unsafe {
             let Some((stack, host)) = green else { return sigaltstack::real(new, old) };
-            match stack.signal_stack.replace(new.as_ref().copied().as_ref(), &host.signal_stack) {
+            match stack.replace_signal_stack(new.as_ref().copied().as_ref(), &host.signal_stack) {
                 Ok(before) if !old.is_null() => old.write(before),
                 Ok(_) => {}
                 Err(error) => {

@@ -12,7 +12,7 @@ use crate::policy::Cause;
 use crate::policy::stall::{self, History, Look, OtherKernelThread, Verdict};
 use crate::policy::tuning::{ALERT_LOOK_PERIOD, ALERT_TIME, LONG_LOOK_PERIOD, SHORT_LOOK_PERIOD};
 use crate::policy::tuning::{MONITOR_POLL_PERIOD, STALL_WARNING};
-use crate::sys::{self, Instant, kernel_thread, kernel_thread::Probe};
+use crate::sys::{self, Instant, kernel_thread, kernel_thread::StateReader};
 use crate::task::Masked;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
@@ -29,7 +29,7 @@ struct Notes {
     errand: Errand,
 }
 
-struct KernelThread<'a>(i32, &'a Probe);
+struct KernelThread<'a>(i32, &'a StateReader);
 
 impl OtherKernelThread for KernelThread<'_> {
     fn cpu_time(&self) -> Duration {
@@ -45,15 +45,15 @@ pub struct Monitor {
     scheduler: &'static Scheduler,
     config: Config,
     has_warned: bool,
-    probe: Probe,
+    states: StateReader,
 }
 
 impl Monitor {
     /// Allocates all that the monitor will need, and returns its main function.
     pub fn prepare(scheduler: &'static Scheduler, config: Config) -> io::Result<impl FnOnce() + Send> {
         let mut notes = vec![Notes::default(); config.cpus];
-        let probe = kernel_thread::start_probe()?;
-        Ok(move || Self { scheduler, config, has_warned: false, probe }.run(&mut notes))
+        let states = kernel_thread::start_state_reader()?;
+        Ok(move || Self { scheduler, config, has_warned: false, states }.run(&mut notes))
     }
 
     fn run(&mut self, notes: &mut [Notes]) {
@@ -133,7 +133,7 @@ impl Monitor {
             alert: now < Instant(cpu.blocked_at.load(Relaxed)).plus(ALERT_TIME) && self.config.max_spares != 0,
             ticks_are_failing: cpu.ticks_are_failing.load(Relaxed),
         };
-        let verdict = notes.history.judge(look, &KernelThread(holder.tid(), &self.probe));
+        let verdict = notes.history.judge(look, &KernelThread(holder.tid(), &self.states));
         let (stalled_for, overrun) = (notes.history.stalled_for(now), stall::overrun(look.slice));
         if cpu.stalled.load(Relaxed) != (stalled_for > overrun) {
             cpu.stalled.store(stalled_for > overrun, Relaxed);

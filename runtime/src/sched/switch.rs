@@ -104,7 +104,7 @@ impl Worker {
         current.slot().claim();
         // SAFETY: the thread is ours and has not exited, and `enter` put us on its block.
         let stop = unsafe { current.slot().stack.resume() };
-        if current.slot().rest(stop, &self.scheduler.stacks) {
+        if current.slot().release(stop, &self.scheduler.stacks) {
             self.scheduler.keeper.ring();
         }
         if let Some(run) = recorded {

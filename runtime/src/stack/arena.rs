@@ -4,7 +4,7 @@
 
 use crate::sys::chunk::{Chunk, MAX_SLOTS};
 use crate::sys::{Cell, Platform, Stack};
-use crate::task::Rest;
+use crate::task::Custody;
 use crate::task::list::{Links, Node};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -22,9 +22,9 @@ pub struct Arena {
     pub(super) class: Cell<u8>,
     /// The cold slots. Under the lock of the class's free list.
     pub(super) cold: Cell<u64>,
-    /// The stacks that have come to rest since the keeper's last round. Workers set bits, and the keeper clears them.
-    pub(super) rested: AtomicU64,
-    /// The stacks that have not rested anew for one round, and for two. Only the keeper touches it.
+    /// The stacks that workers have released since the keeper's last round. Workers set bits, and the keeper clears them.
+    pub(super) released: AtomicU64,
+    /// The stacks that have stayed released for one round, and for two. Only the keeper touches it.
     pub(super) quiet: Cell<[u64; 2]>,
     /// Some cold slots may still have page tables. Only the keeper touches it.
     pub(super) has_tables: Cell<bool>,
@@ -41,7 +41,7 @@ pub struct ColdSlot {
 pub struct PooledStack {
     /// First, so that a task's pointer to its stack is also one to this.
     pub stack: Stack,
-    pub(super) rest: Rest,
+    pub(super) custody: Custody,
     pub(super) index: u8,
     pub(super) class: u8,
     pub(super) arena: &'static Arena,
@@ -72,7 +72,7 @@ impl Arena {
             chunk: Cell::default(),
             class: Cell::new(0),
             cold: Cell::new(0),
-            rested: AtomicU64::new(0),
+            released: AtomicU64::new(0),
             quiet: Cell::new([0; 2]),
             has_tables: Cell::new(false),
         }
@@ -100,7 +100,7 @@ impl ColdSlot {
         unsafe {
             let made = Stack::create(&Platform::get().glibc, &arena.chunk.get(), index.into(), place.addr(), number);
             let (stack, class) = (made.ok_or(self)?, arena.class.get());
-            place.write(PooledStack { stack, rest: Rest::new(), index, class, arena, links: Links::default() });
+            place.write(PooledStack { stack, custody: Custody::new(), index, class, arena, links: Links::default() });
             Ok(NonNull::new_unchecked(place))
         }
     }

@@ -2,11 +2,11 @@
 //!
 //! | What                                                    | Goes back once                          |
 //! |---------------------------------------------------------|-----------------------------------------|
-//! | the pages below the frames of a parked or ended thread  | its stack has rested through two rounds |
+//! | the pages below the frames of a parked or ended thread  | it has stayed so through two rounds     |
 //! | a warm stack, with its block                            | it has lain unused through one round    |
 //! | the page tables of cold slots, and chunks that are empty | they are cold                          |
 //!
-//! A stack tells its arena when it comes to rest, so a round touches no stack that was trimmed before or is busy.
+//! A stack tells its arena when a worker releases it, so a round touches no stack that was trimmed before or is busy.
 
 use super::arena::{Arena, ColdSlot, PooledStack};
 use super::pool::{CLASSES, Stacks};
@@ -15,30 +15,30 @@ use crate::sys::{Platform, Stop};
 use crate::task::{Masked, list::List};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-// ORDERING: SeqCst for `rested` and `surplus`. A worker sets its bit and then reads the flag, and the keeper clears the
+// ORDERING: SeqCst for `released` and `surplus`. A worker sets its bit and then reads the flag, and the keeper clears the
 // flag and then reads the bits, so either this round sees the bit or there is another.
 
 impl PooledStack {
     /// Call it before each `resume`. It waits if the keeper is trimming the stack.
     #[inline(always)]
     pub fn claim(&self) {
-        self.rest.end();
+        self.custody.claim();
     }
 
     /// Call it after each `resume`, before any other worker can have the stack. True if the caller is to ring the keeper.
     #[inline(always)]
-    pub fn rest(&self, stop: Stop, stacks: &Stacks) -> bool {
+    pub fn release(&self, stop: Stop, stacks: &Stacks) -> bool {
         if !matches!(stop, Stop::Parked | Stop::Exited) {
             return false;
         }
-        self.rest.begin();
+        self.custody.release();
         // ORDERING: Relaxed. If the keeper has just cleared the bit, it has also noted it, and comes a round early.
-        self.arena.rested.load(Relaxed) & 1 << self.index == 0 && self.announce_rest(stacks)
+        self.arena.released.load(Relaxed) & 1 << self.index == 0 && self.announce_release(stacks)
     }
 
     #[cold]
-    fn announce_rest(&self, stacks: &Stacks) -> bool {
-        self.arena.rested.fetch_or(1 << self.index, SeqCst);
+    fn announce_release(&self, stacks: &Stacks) -> bool {
+        self.arena.released.fetch_or(1 << self.index, SeqCst);
         stacks.note_surplus()
     }
 }
@@ -89,7 +89,7 @@ impl Stacks {
         let cold = batch.map(|slot| slot.map(|slot| unsafe { PooledStack::cool(slot) }));
         self.free_list(class).with(masked, |free_list| {
             for &ColdSlot { arena, index } in cold.iter().flatten() {
-                arena.rested.fetch_and(!(1 << index), SeqCst);
+                arena.released.fetch_and(!(1 << index), SeqCst);
                 arena.quiet.set(arena.quiet.get().map(|slots| slots & !(1 << index)));
                 arena.has_tables.set(true);
                 free_list.add_cold(arena, 1 << index);
@@ -116,9 +116,9 @@ impl Stacks {
 impl Arena {
     /// Counts a round, and trims the stacks that have now been quiet for long enough. False if there were none.
     fn trim_quiet_stacks(&self) -> bool {
-        let rested = if self.rested.load(SeqCst) == 0 { 0 } else { self.rested.swap(0, SeqCst) };
-        let [newer, due] = self.quiet.get().map(|slots| slots & !rested);
-        self.quiet.set([rested, newer]);
+        let released = if self.released.load(SeqCst) == 0 { 0 } else { self.released.swap(0, SeqCst) };
+        let [newer, due] = self.quiet.get().map(|slots| slots & !released);
+        self.quiet.set([released, newer]);
         if due == 0 || !Platform::get().trims_stacks {
             return false;
         }
@@ -127,7 +127,7 @@ impl Arena {
             // is lent, nothing runs on it.
             unsafe {
                 let slot = &*self.stack_at(index);
-                slot.rest.lend(|| slot.stack.discard_unused_pages());
+                slot.custody.lend(|| slot.stack.discard_unused_pages());
             }
         }
         true

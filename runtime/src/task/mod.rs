@@ -6,6 +6,7 @@ pub mod alarm;
 mod context;
 mod control_block;
 mod current;
+mod custody;
 pub mod deferred;
 mod id;
 mod life_cycle;
@@ -14,7 +15,6 @@ mod local;
 mod lock_order;
 mod mask;
 mod priority;
-mod rest;
 mod spin_lock;
 pub mod wait;
 
@@ -31,6 +31,7 @@ pub use activity::{Activity, Note, PHASE_MASK, Phase, Reason, Waiting};
 pub use context::{Context, assert_may_park, parked_while_masked};
 pub use control_block::{Job, Task, TaskList, Unlisted, Wait, Wakeup};
 pub use current::Current;
+pub use custody::Custody;
 pub use id::{CpuId, LockWord, Owner, SchedulerId, ThreadId, Title};
 pub use life_cycle::State;
 pub use local::{Local, local};
@@ -39,6 +40,5 @@ pub use mask::{Guard, Masked, announce_hold, disable, is_disabled};
 pub use priority::{
     Inheritance, LEVELS, LockWait, NORMAL, Priority, WalkNotes, priorities_in_use, start_using_priorities,
 };
-pub use rest::Rest;
 pub use spin_lock::{RawSpinLock, SpinLock, SpinLockGuard};
 pub use wait::Outcome;

@@ -51,12 +51,12 @@ fn on_tick(local: &Local, source: Source, frame: &mut SignalFrame) {
     if broke_a_wait && source == Source::WallTimer {
         // The thread will try its call again, with the whole timeout, and another such tick would break that too. So
         // the wall clock stops whenever this thread runs, until a CPU-time tick shows that it has begun to compute.
-        stack.inspect(|stack| stack.after_each_stop.set(Some(pause_wall_clock)));
+        stack.inspect(|stack| stack.set_after_each_stop(Some(pause_wall_clock)));
         local.pending.store(true, Relaxed);
         return host.ticker.pause();
     }
     if !broke_a_wait && source == Source::CpuTimer {
-        stack.inspect(|stack| stack.after_each_stop.set(None));
+        stack.inspect(|stack| stack.set_after_each_stop(None));
     }
     if !masked && host.is_safe_point(frame) {
         if !signal_stack::holds(&frame.alternate_stack(), &raw const masked as usize) {
@@ -103,7 +103,7 @@ fn preempt(frame: &mut SignalFrame) {
     let local = masked.local();
     if let Some(host) = local.host() {
         // The return installs the signal stack that the frame names, which may be the last worker's.
-        if !local.stack().is_some_and(|stack| stack.signal_stack.exists()) {
+        if !local.stack().is_some_and(|stack| stack.has_signal_stack()) {
             frame.set_alternate_stack(host.signal_stack.0);
         }
     }

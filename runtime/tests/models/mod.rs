@@ -1,10 +1,10 @@
 //! loom models of the runtime's private protocols. `lib.rs` includes them, and `scripts/loom` runs them.
 
+mod custody;
 mod futex;
 mod generation;
 mod idle;
 mod poller;
-mod rest;
 mod run_queue;
 mod spares;
 mod threads;

@@ -4,7 +4,7 @@ use super::{procfs, sandbox};
 use crate::sys::{arch::syscall, clock};
 use std::{ffi::CStr, io, time::Duration};
 
-pub use super::procfs::Probe;
+pub use super::procfs::StateReader;
 pub use super::pthread::{boxed, spawn};
 
 /// Names the calling kernel thread for `top` and debuggers.
@@ -18,9 +18,9 @@ pub fn set_name(name: &CStr) {
 }
 
 /// Starts the kernel thread that tells a blocked worker from one that waits for a core.
-pub fn start_probe() -> io::Result<Probe> {
-    Probe::start(|| {
-        set_name(c"setpark-probe");
+pub fn start_state_reader() -> io::Result<StateReader> {
+    StateReader::start(|| {
+        set_name(c"setpark-states");
         prefer_short_turns(true);
     })
 }

@@ -54,7 +54,7 @@ pub fn write_name(name: &[u8]) {
 ///
 /// Its one word holds a question, which is a tid, or else one of the constants below.
 /// ORDERING: Relaxed throughout, as the word is the whole message.
-pub struct Probe(Arc<AtomicU32>);
+pub struct StateReader(Arc<AtomicU32>);
 
 const RUNNABLE: u32 = 1 << 30;
 const BLOCKED: u32 = RUNNABLE + 1;
@@ -64,11 +64,11 @@ const ENDED: u32 = RUNNABLE + 3;
 /// How long to wait for an answer. It takes about 20 µs unless the cores are crowded.
 const ANSWER_LIMIT: Duration = Duration::from_millis(100);
 
-impl Probe {
+impl StateReader {
     /// Starts the thread, which calls `prepare` first. Allocates.
     pub fn start(prepare: fn()) -> io::Result<Self> {
         let word = Arc::new(AtomicU32::new(UNKNOWN));
-        let probe = Self(word.clone());
+        let reader = Self(word.clone());
         let main = move || {
             prepare();
             leave_descriptor_table();
@@ -84,7 +84,7 @@ impl Probe {
                 }
             }
         };
-        pthread::spawn(Platform::get().glibc.block_size(), main).map(|()| probe)
+        pthread::spawn(Platform::get().glibc.block_size(), main).map(|()| reader)
     }
 
     /// Whether kernel thread `tid` is on a core or waiting for one. `None` without `/proc`. It does not allocate.
@@ -102,7 +102,7 @@ impl Probe {
     }
 }
 
-impl Drop for Probe {
+impl Drop for StateReader {
     fn drop(&mut self) {
         self.tell(ENDED);
     }

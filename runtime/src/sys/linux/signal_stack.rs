@@ -68,7 +68,7 @@ impl Drop for WorkerSignalStack {
     }
 }
 
-/// A green thread's part. Most threads have no stack of their own, and pay one test at each switch.
+/// A green thread's part. Most threads have no stack of their own.
 #[derive(Default)]
 pub struct ThreadSignalStack {
     /// The stack that is not installed: the worker's while the thread runs, and the thread's while it is stopped.
@@ -76,7 +76,6 @@ pub struct ThreadSignalStack {
 }
 
 impl ThreadSignalStack {
-    #[inline(always)]
     pub fn exists(&self) -> bool {
         self.set_aside.get().is_some()
     }
@@ -96,21 +95,13 @@ impl ThreadSignalStack {
     }
 
     /// Swaps the thread's stack with the worker's. The thread calls it just before and just after each stop.
-    #[inline(always)]
     pub fn swap(&self) {
-        if self.exists() {
-            self.swap_slow();
-        }
-    }
-
-    #[cold]
-    fn swap_slow(&self) {
-        let installed = exchange(self.set_aside.get().as_ref());
+        let Some(set_aside) = self.set_aside.get() else { return };
+        let installed = exchange(Some(&set_aside));
         self.set_aside.set(Some(installed.unwrap_or_else(|_| fatal("a signal handler may not park its thread"))));
     }
 
     /// Gives the worker its stack back, as the thread ends.
-    #[inline(always)]
     pub fn release(&self) {
         self.swap();
         self.set_aside.set(None);

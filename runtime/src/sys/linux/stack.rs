@@ -11,14 +11,14 @@ use super::calls;
 use super::chunk::Chunk;
 use super::glibc::{Block, Glibc};
 use super::platform::Platform;
-use super::signal_stack::ThreadSignalStack;
+use super::signal_stack::{ThreadSignalStack, WorkerSignalStack};
 use crate::sys::sanitizer::Fiber;
 use crate::sys::stop::Stop;
 use crate::sys::{arch, sanitizer};
 use corosensei::stack::StackPointer;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use std::cell::{Cell, UnsafeCell};
-use std::{mem::MaybeUninit, ops::Range, ptr};
+use std::{io, mem::MaybeUninit, ops::Range, ptr};
 
 /// The most bytes that a switch uses below the stack pointer of its caller. A debug build needs about 200.
 const SWITCH_BYTES: usize = 1024;
@@ -35,9 +35,11 @@ pub struct Stack {
     fiber: Cell<Fiber>,
     /// The stack pointer where the thread last parked, or `base` once it has ended.
     stopped_at: Cell<usize>,
-    pub signal_stack: ThreadSignalStack,
-    /// What the thread is to call each time that it is resumed. The tick's handler sets it.
-    pub after_each_stop: Cell<Option<fn()>>,
+    /// Whether a stop has to deal with either of the next two. Few threads have them, so a switch tests only this.
+    is_unusual: Cell<bool>,
+    signal_stack: ThreadSignalStack,
+    /// What the thread is to call each time that it is resumed.
+    after_each_stop: Cell<Option<fn()>>,
 }
 
 struct Extent {
@@ -75,6 +77,7 @@ impl Stack {
             yielder: Cell::new(ptr::null()),
             fiber: Cell::new(Fiber::NONE),
             stopped_at: Cell::new(0),
+            is_unusual: Cell::new(false),
             signal_stack: ThreadSignalStack::default(),
             after_each_stop: Cell::new(None),
         })
@@ -111,14 +114,15 @@ impl Stack {
     pub unsafe fn prepare<T>(&self, main: extern "C" fn(&'static T), argument: &'static T, fiber: Fiber) {
         let this = ptr::from_ref(self);
         self.fiber.set(fiber);
-        self.after_each_stop.set(None);
         // SAFETY: both addresses are inside a mapping, so not zero. The rest is as the caller promised.
         unsafe {
             let (base, limit) = (StackPointer::new_unchecked(self.base), StackPointer::new_unchecked(self.guard.start));
             let body = move |yielder: &Yielder<(), Stop>, ()| {
                 (*this).yielder.set(yielder);
                 arch::call_as_root(argument, main);
-                (*this).signal_stack.release();
+                if (*this).is_unusual.get() {
+                    (*this).make_usual();
+                }
                 (*this).stopped_at.set((*this).base);
             };
             (*self.coroutine.get()).write(Coroutine::with_stack(Extent { base, limit }, body));
@@ -152,19 +156,68 @@ impl Stack {
     /// The caller is this stack's thread, and is masked.
     #[inline(always)]
     pub unsafe fn suspend(&self, why: Stop) {
+        // SAFETY: as the caller promised.
+        unsafe { if self.is_unusual.get() { self.suspend_slow(why) } else { self.switch_out(why) } }
+    }
+
+    /// # Safety
+    /// As for `suspend`.
+    #[cold]
+    unsafe fn suspend_slow(&self, why: Stop) {
+        self.signal_stack.swap();
+        // SAFETY: as the caller promised.
+        unsafe { self.switch_out(why) };
+        self.signal_stack.swap();
+        self.after_each_stop.get().inspect(|call| call());
+    }
+
+    /// # Safety
+    /// As for `suspend`.
+    #[inline(always)]
+    unsafe fn switch_out(&self, why: Stop) {
         // SAFETY: the yielder lies at the base of the stack that the caller runs on.
         let yielder = unsafe { &*self.yielder.get() };
         if why == Stop::Parked {
             self.stopped_at.set(arch::Registers::here().sp);
         }
-        self.signal_stack.swap();
         #[cfg(not(setpark_tsan))]
         yielder.suspend(why);
         #[cfg(setpark_tsan)]
         sanitizer::suspend(|| yielder.suspend(why));
-        self.signal_stack.swap();
-        if let Some(call) = self.after_each_stop.get() {
-            call();
+    }
+
+    /// Has the thread make `call`, or nothing, each time that it is resumed. The tick's handler calls it.
+    pub fn set_after_each_stop(&self, call: Option<fn()>) {
+        self.after_each_stop.set(call);
+        self.is_unusual.set(call.is_some() || self.has_signal_stack());
+    }
+
+    pub fn has_signal_stack(&self) -> bool {
+        self.signal_stack.exists()
+    }
+
+    /// `sigaltstack`, for this stack's thread, which is masked and is on the worker that has `workers`.
+    ///
+    /// # Safety
+    /// `new` is fit to be the thread's signal stack.
+    pub unsafe fn replace_signal_stack(
+        &self,
+        new: Option<&libc::stack_t>,
+        workers: &WorkerSignalStack,
+    ) -> io::Result<libc::stack_t> {
+        // SAFETY: as the caller promised.
+        let old = unsafe { self.signal_stack.replace(new, workers) };
+        // Never cleared here: a tick may be setting it too.
+        if self.has_signal_stack() {
+            self.is_unusual.set(true);
         }
+        old
+    }
+
+    /// Undoes all that made the thread unusual, as it ends.
+    #[cold]
+    fn make_usual(&self) {
+        self.signal_stack.release();
+        self.set_after_each_stop(None);
     }
 }
