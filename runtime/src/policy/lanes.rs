@@ -218,6 +218,9 @@ impl<F: Fifo> Lanes<F> {
             if class.kind() != Kind::InDebt || *rounds == 0 {
                 self.occupied = self.occupied.without(Classes::only(class));
             }
+            if self.waiting == 0 {
+                self.shares.settle();
+            }
         }
     }
 

@@ -46,6 +46,8 @@ impl Share {
 pub struct Shares {
     /// The classes that would step aside if a later one were waiting.
     ahead: Classes,
+    /// The queue has been empty since the last charge, so nobody is owed anything.
+    settled: bool,
     /// The levels at which every thread has yielded, and those at which any has, since the last run that did not.
     all_yielded: Classes,
     any_yielded: Classes,
@@ -73,6 +75,7 @@ impl Shares {
         let none = Classes::NONE;
         Self {
             ahead: none,
+            settled: true,
             all_yielded: none,
             any_yielded: none,
             yields: [0; LEVELS],
@@ -82,8 +85,17 @@ impl Shares {
 
     /// Charges a thread of `class` for a run. The classes in `waiting` have runnable threads.
     pub fn charge(&mut self, class: Class, usage: Usage, waiting: Classes) {
+        if std::mem::take(&mut self.settled) {
+            self.shares.iter_mut().for_each(|share| share.lead = 0);
+        }
         self.shares.iter_mut().for_each(|share| share.charge(class, usage, waiting));
         self.ahead = self.stepping_aside(Classes::ALL);
+    }
+
+    /// The queue has run empty.
+    #[inline(always)]
+    pub fn settle(&mut self) {
+        (self.settled, self.ahead) = (true, Classes::NONE);
     }
 
     fn stepping_aside(&self, waiting: Classes) -> Classes {
