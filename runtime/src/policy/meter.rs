@@ -37,8 +37,8 @@ pub struct Meter {
     long_run: Duration,
     /// The worker's CPU time at `read_at`, as the kernel last gave it plus the short runs since.
     cpu_time: Cell<Duration>,
-    /// For how long it has been idle since it last asked for that.
-    idled: Cell<Duration>,
+    /// The nanoseconds for which it has been idle since it last asked for that.
+    idled: Cell<u64>,
     /// Its count of sleeps, unless it may have slept for reasons of its own since it asked.
     sleeps: Cell<Option<u64>>,
 }
@@ -72,8 +72,8 @@ impl Meter {
     /// Skips the time for which the worker has been idle.
     pub fn resume(&self, now: Instant, kernel: &impl OwnKernelThread) {
         // Some of that time was spent searching, on a core. It must not add up to a long run that a thread is charged.
-        self.idled.update(|idled| idled + now.since(self.read_at.replace(now)));
-        if self.idled.get() > self.long_run {
+        self.idled.update(|idled| idled + now.0.saturating_sub(self.read_at.replace(now).0));
+        if u128::from(self.idled.get()) > self.long_run.as_nanos() {
             self.idled.take();
             self.cpu_time.set(kernel.cpu_time());
         }

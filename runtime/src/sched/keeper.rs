@@ -40,7 +40,8 @@ pub fn main(scheduler: &'static Scheduler) {
             trim_at = Instant::NEVER;
         }
         if trim_at == Instant::NEVER && scheduler.stacks.has_surplus() {
-            trim_at = Instant::after(TRIM_PERIOD);
+            // A runtime with a very long slice has asked for threads that nothing disturbs between ticks.
+            trim_at = Instant::after(TRIM_PERIOD.max(config.slice));
         }
         scheduler.keeper.wait(trim_at);
     }
