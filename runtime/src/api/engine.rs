@@ -30,7 +30,7 @@ pub enum Engine {
 
 impl Engine {
     pub fn start(settings: &Settings) -> io::Result<Self> {
-        Self::launch(settings.check()?, Green::prepare()?)
+        Self::launch(settings.check(green::round_stack_size)?, Green::prepare()?)
     }
 
     fn launch(settings: Checked, green: bool) -> io::Result<Self> {
@@ -41,7 +41,7 @@ impl Engine {
     pub fn start_default(settings: &Settings) -> io::Result<bool> {
         // `prepare` may need the loader's lock, so it must come before ours: a library's constructor that spawns a
         // thread holds the loader's lock while it waits here.
-        let (settings, green) = (settings.check()?, Green::prepare()?);
+        let (settings, green) = (settings.check(green::round_stack_size)?, Green::prepare()?);
         let _starting = StartLock::acquire();
         Ok(DEFAULT.get().is_none() && DEFAULT.set(Self::launch(settings, green)?).is_ok())
     }

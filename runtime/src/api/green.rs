@@ -2,14 +2,17 @@
 
 use super::process;
 use super::settings::Checked;
+use crate::routing::threads;
 use crate::sched::scheduler::{Config, Scheduler};
 use crate::sched::{self, Metrics, events, launch};
 use crate::stack;
 use crate::sys::{self, fork, signal};
 use crate::task::{Job, Task, Unlisted, local};
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, atomic::AtomicBool};
 use std::{io, panic::Location};
 
+pub use crate::routing::threads::without_adoption;
 pub use crate::sched::run_next_if_new;
 
 /// A runtime that has green threads.
@@ -19,19 +22,39 @@ pub struct Green(&'static Scheduler);
 impl Green {
     /// Readies the process for green threads, and says whether it can have them. It may take the loader's lock.
     pub fn prepare() -> io::Result<bool> {
+        static ENABLED: AtomicBool = AtomicBool::new(false);
         if fork::is_child() {
             return Ok(false);
         }
         crate::debug::configure()?;
         crate::routing::read_environment().map_err(|message| io::Error::new(io::ErrorKind::InvalidInput, message))?;
-        Ok(process::enter()?.is_some())
+        let green = process::enter()?.is_some();
+        // ORDERING: Acquire and Release carry what `enable` did. Callers that race all call it, and so need no lock.
+        if green && !ENABLED.load(Acquire) {
+            crate::routing::enable();
+            ENABLED.store(true, Release);
+        }
+        Ok(green)
     }
 
     /// Starts a runtime, once `prepare` has said that it can.
     pub fn start(settings: Checked) -> io::Result<Self> {
-        let Checked { cpus, slice, clock, max_spares, stack_size } = settings;
+        let Checked { cpus, slice, clock, max_spares, stack_size, adopts_std_threads, starts_through_std } = settings;
+        if adopts_std_threads && !threads::is_enabled() {
+            sys::warn(format_args!("setpark: std's threads stay OS threads, because pthread_create is not routed"));
+        }
         let (stack_class, blocked_signals) = (stack::class_of(stack_size)?, signal::blocked());
-        launch::launch(Config { cpus, slice, clock, max_spares, stack_class, blocked_signals }).map(Self)
+        launch::launch(Config {
+            cpus,
+            slice,
+            clock,
+            max_spares,
+            stack_class,
+            adopts_std_threads,
+            starts_through_std,
+            blocked_signals,
+        })
+        .map(Self)
     }
 
     /// The runtime that the caller is a green thread of.
@@ -54,7 +77,8 @@ impl Green {
     /// Reserves a stack for a new thread. The error names the limit that was met.
     #[inline]
     pub fn reserve(self, stack_size: Option<usize>) -> io::Result<Promise> {
-        self.0.reserve(stack_size.map(stack::class_of).transpose()?).map(Promise)
+        let stack = self.0.reserve(stack_size.map(stack::class_of).transpose()?)?;
+        Ok(Promise { stack, through_std: self.0.starts_through_std.load(Relaxed) })
     }
 
     pub fn metrics(self) -> Metrics {
@@ -68,7 +92,10 @@ impl Green {
 }
 
 /// A stack that a new thread is sure to get.
-pub struct Promise(sched::spawn::Promise);
+pub struct Promise {
+    stack: sched::spawn::Promise,
+    through_std: bool,
+}
 
 impl Promise {
     /// Makes `thread` runnable. It will run `job`, and then drop one of its task's references.
@@ -77,8 +104,12 @@ impl Promise {
     /// The task is new, `job` may be run once on any thread, and the runtime has a live thread or `Runtime`.
     #[inline]
     pub unsafe fn start(self, thread: Unlisted, job: Arc<dyn Job>) {
-        // SAFETY: as the caller promised.
-        unsafe { self.0.start(thread, job) }
+        // SAFETY: as the caller promised. The thread's own reference keeps its name.
+        unsafe {
+            let name = thread.get().name();
+            let job = if self.through_std || name.is_some() { threads::through_std(job, name) } else { job };
+            self.stack.start(thread, job);
+        }
     }
 }
 

@@ -11,7 +11,8 @@ use std::{fmt, io, time::Duration};
 /// Runs `f` in a green thread on the default runtime, and returns its result.
 ///
 /// The default runtime starts on first use, with the settings in `SETPARK_CPUS` and `SETPARK_SLICE_US`. Threads that
-/// `f` leaves running go on, as detached threads do. Inside a green thread this parks only that thread.
+/// `f` leaves running go on, as detached threads do. Inside a green thread this parks only that thread. Called from an
+/// OS thread, it gives `f` at least as much stack as that thread has.
 ///
 /// ```
 /// let mut total = 0;
@@ -128,7 +129,7 @@ impl fmt::Debug for Runtime {
 /// Settings for a [`Runtime`]. Each overrides its variable in the environment.
 #[derive(Clone, Debug, Default)]
 #[must_use = "a builder does nothing until it builds"]
-pub struct Builder(Settings);
+pub struct Builder(pub(crate) Settings);
 
 impl Builder {
     /// How many threads run at once, from 1 to 1,024. The default is `SETPARK_CPUS`, or else
@@ -160,6 +161,21 @@ impl Builder {
     /// is `RUST_MIN_STACK`, as in std, or else 2 MiB.
     pub fn stack_size(self, size: usize) -> Self {
         Self(Settings { stack_size: Some(size), ..self.0 })
+    }
+
+    /// Whether `std::thread::spawn` on one of the runtime's threads makes a green thread, in other people's crates too.
+    /// The default is `SETPARK_ADOPT`, or else false. It needs the `routing` feature.
+    ///
+    /// A thread that needs the kernel to know it, for its affinity or its signal mask, should come from
+    /// [`thread::spawn_os`].
+    ///
+    /// ```
+    /// let runtime = setpark::Runtime::builder().adopt_std_threads(true).build()?;
+    /// assert_eq!(runtime.run(|| std::thread::spawn(|| 6 * 7).join().unwrap()), 42);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn adopt_std_threads(self, adopt: bool) -> Self {
+        Self(Settings { adopt_std_threads: Some(adopt), ..self.0 })
     }
 
     /// Starts the runtime.

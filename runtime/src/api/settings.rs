@@ -1,6 +1,5 @@
 //! A runtime's settings: as the program gave them, and once they have been checked.
 
-use super::green;
 use crate::policy::tuning::{DEFAULT_SLICE, DEFAULT_SPARES};
 use crate::sys::Clock;
 use std::ops::RangeInclusive;
@@ -15,6 +14,9 @@ const FINEST_CPU_SLICE: Duration = Duration::from_millis(1);
 /// The size that std gives its threads.
 const DEFAULT_STACK: usize = 2 << 20;
 
+/// Gives the bytes of stack that a thread gets when it asks for so many, or an error if that is absurd.
+type RoundStackSize = fn(usize) -> io::Result<usize>;
+
 /// Settings as the program gave them.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -23,6 +25,9 @@ pub struct Settings {
     pub clock: Option<Clock>,
     pub max_spares: Option<usize>,
     pub stack_size: Option<usize>,
+    pub adopt_std_threads: Option<bool>,
+    /// Whether even an unnamed thread starts in std's start routine. By default it does only in a test.
+    pub start_through_std: Option<bool>,
 }
 
 /// Settings that are complete and in range.
@@ -33,6 +38,8 @@ pub struct Checked {
     pub clock: Clock,
     pub max_spares: usize,
     pub stack_size: usize,
+    pub adopts_std_threads: bool,
+    pub starts_through_std: bool,
 }
 
 fn invalid(message: String) -> io::Error {
@@ -50,14 +57,37 @@ fn variable(name: &str, unit: &str, range: RangeInclusive<u128>) -> io::Result<O
 }
 
 /// As std does, this follows `RUST_MIN_STACK` if that is a number.
-fn default_stack_size() -> io::Result<usize> {
+fn default_stack_size(round: RoundStackSize) -> io::Result<usize> {
     let bytes = env::var("RUST_MIN_STACK").ok().and_then(|text| text.parse().ok());
-    green::round_stack_size(bytes.unwrap_or(DEFAULT_STACK)).map_err(|error| invalid(format!("RUST_MIN_STACK: {error}")))
+    round(bytes.unwrap_or(DEFAULT_STACK)).map_err(|error| invalid(format!("RUST_MIN_STACK: {error}")))
+}
+
+fn adoption_variable() -> io::Result<bool> {
+    let Some(text) = env::var_os("SETPARK_ADOPT") else { return Ok(false) };
+    match text.to_str().map(str::trim) {
+        Some("1") => Ok(true),
+        Some("0") => Ok(false),
+        _ => Err(invalid(format!("SETPARK_ADOPT is {text:?}; set it to 1 or 0, or unset it"))),
+    }
+}
+
+/// Whether this is a program that `cargo test` built, run so that its harness captures output.
+///
+/// std cannot be asked, so this goes by the hash that ends such a program's name. A wrong yes costs only time.
+fn is_capturing_test() -> bool {
+    const HASH_DIGITS: usize = 16;
+    let mut arguments = env::args_os();
+    let program = arguments.next().unwrap_or_default();
+    let hash = program.to_str().and_then(|program| program.rsplit_once('-')).map_or("", |(_, hash)| hash);
+    hash.len() == HASH_DIGITS
+        && hash.bytes().all(|digit| digit.is_ascii_hexdigit())
+        && !arguments.any(|argument| ["--nocapture", "--no-capture", "--bench"].iter().any(|flag| argument == *flag))
+        && env::var_os("RUST_TEST_NOCAPTURE").is_none_or(|value| value == "0")
 }
 
 impl Settings {
     /// Fills the gaps from the environment and the defaults, and checks the result.
-    pub fn check(&self) -> io::Result<Checked> {
+    pub fn check(&self, round: RoundStackSize) -> io::Result<Checked> {
         let (fewest, most) = CPUS.into_inner();
         let cpus = match self.cpus {
             Some(cpus) if CPUS.contains(&cpus) => cpus,
@@ -87,7 +117,9 @@ impl Settings {
             slice,
             clock: self.clock.unwrap_or(if slice < FINEST_CPU_SLICE { Clock::Wall } else { Clock::Cpu }),
             max_spares: self.max_spares.unwrap_or(DEFAULT_SPARES),
-            stack_size: self.stack_size.map_or_else(default_stack_size, green::round_stack_size)?,
+            stack_size: self.stack_size.map_or_else(|| default_stack_size(round), round)?,
+            adopts_std_threads: self.adopt_std_threads.map_or_else(adoption_variable, Ok)?,
+            starts_through_std: self.start_through_std.unwrap_or_else(is_capturing_test),
         })
     }
 }

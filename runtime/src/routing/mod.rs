@@ -9,6 +9,8 @@
 //! | `sleeps`       | `nanosleep` and its kin                                                  |
 //! | `descriptors/` | `read`, `write`, `accept`, `connect`, `poll` and their kin               |
 //! | `blocking`     | calls that only give up their CPU first, such as `getaddrinfo`           |
+//! | `c_locks/`     | pthread mutexes, condition variables and rwlocks                         |
+//! | `threads/`     | `pthread_create` and its kin, for std's threads                          |
 //! | `signal_stack` | `sigaltstack`                                                            |
 //! | `stack_bounds` | `pthread_getattr_np`                                                     |
 //!
@@ -36,8 +38,23 @@ cfg_if::cfg_if! {
 cfg_if::cfg_if! {
     if #[cfg(all(feature = "routing", not(setpark_tsan)))] {
         mod blocking;
+        mod c_locks;
+        mod deadline;
         mod descriptors;
         mod signal_stack;
         mod stack_bounds;
+        pub mod threads;
+
+        /// Turns on the families that must first examine libc. It takes the loader's lock, and may be called again.
+        pub fn enable() {
+            c_locks::enable();
+            threads::enable();
+        }
+    } else {
+        pub mod no_threads;
+
+        pub use no_threads as threads;
+
+        pub fn enable() {}
     }
 }

@@ -55,6 +55,8 @@ fn claim(config: Config) -> io::Result<&'static Scheduler> {
     let masked = Masked::new();
     scheduler.config.with(&masked, |old| *old = config);
     scheduler.stack_class.store(config.stack_class, SeqCst);
+    scheduler.adopts_std_threads.store(config.adopts_std_threads, SeqCst);
+    scheduler.starts_through_std.store(config.starts_through_std, SeqCst);
     scheduler.spares.set_closed(&masked, false);
     scheduler.spawned_outside.store(0, SeqCst);
     scheduler.hand_offs.store(0, SeqCst);

@@ -20,6 +20,10 @@ pub struct Config {
     pub clock: Clock,
     pub max_spares: usize,
     pub stack_class: u8,
+    /// Whether `std::thread::spawn` on one of its threads makes a green thread.
+    pub adopts_std_threads: bool,
+    /// Whether even an unnamed thread starts in std's start routine.
+    pub starts_through_std: bool,
     /// The signals that the program had blocked when it built the runtime. Workers keep them blocked.
     pub blocked_signals: u64,
 }
@@ -37,8 +41,10 @@ pub struct Scheduler {
     pub stacks: Stacks,
     pub spares: Spares,
     pub config: SpinLock<Config>,
-    /// A copy of the setting, for spawners.
+    /// Copies of three settings, for spawners. ORDERING: Relaxed, as they are set before the runtime is shared.
     pub stack_class: AtomicU8,
+    pub adopts_std_threads: AtomicBool,
+    pub starts_through_std: AtomicBool,
     /// The newest of the workers' statuses. Only whoever makes workers writes it.
     pub newest_status: AtomicPtr<Status>,
     /// Kernel threads that are workers, spare or not.
@@ -78,6 +84,8 @@ impl Scheduler {
             spares: Spares::new(),
             config: SpinLock::new(Rank::Scheduler, config),
             stack_class: AtomicU8::new(config.stack_class),
+            adopts_std_threads: AtomicBool::new(config.adopts_std_threads),
+            starts_through_std: AtomicBool::new(config.starts_through_std),
             newest_status: AtomicPtr::default(),
             workers: AtomicUsize::new(0),
             started_workers: AtomicUsize::new(0),

@@ -59,15 +59,30 @@ pub enum Reason {
     Futex,
     /// A socket.
     Socket,
+    /// A C library's mutex, rwlock or condition variable.
+    PthreadLock,
 }
 
 impl Reason {
     /// In the order of their numbers.
-    pub(crate) const ALL: [Self; 14] = {
+    pub(crate) const ALL: [Self; 15] = {
         use Reason::*;
         [
-            Mutex, RwLock, Condvar, Semaphore, Barrier, Send, Receive, Join, Scope, Sleep, Unpark, WaitQueue, Futex,
+            Mutex,
+            RwLock,
+            Condvar,
+            Semaphore,
+            Barrier,
+            Send,
+            Receive,
+            Join,
+            Scope,
+            Sleep,
+            Unpark,
+            WaitQueue,
+            Futex,
             Socket,
+            PthreadLock,
         ]
     };
 
@@ -89,6 +104,7 @@ impl Reason {
             Self::WaitQueue => "WaitQueue",
             Self::Futex => "futex",
             Self::Socket => "socket",
+            Self::PthreadLock => "pthread lock",
         }
     }
 }

@@ -1,5 +1,6 @@
 //! loom models of the runtime's private protocols. `lib.rs` includes them, and `scripts/loom` runs them.
 
+mod c_locks;
 mod custody;
 mod futex;
 mod generation;

@@ -21,7 +21,7 @@ pub use crate::task::{Priority, ThreadId};
 pub use handle::{Thread, current, park, park_timeout};
 pub use join::{JoinCancelled, JoinHandle};
 pub use scope::{Scope, ScopedJoinHandle, scope};
-pub use spawn::{Builder, spawn};
+pub use spawn::{Builder, spawn, spawn_os};
 pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, panicking};
 
 pub(crate) use {run::run_on, spawn::spawn_on};

@@ -23,6 +23,28 @@ where
     expect_spawned(Builder::new().spawn(f))
 }
 
+/// As [`std::thread::spawn`], but it makes an OS thread even in a runtime that
+/// [adopts std's threads](crate::Builder::adopt_std_threads).
+///
+/// Use it for code that needs the state which the kernel keeps for each thread, such as a signal mask or an affinity.
+///
+/// ```
+/// use setpark::thread;
+///
+/// assert!(!setpark::run(|| thread::spawn_os(thread::is_green).join().unwrap()));
+/// ```
+///
+/// # Panics
+/// If the kernel refuses the thread.
+#[track_caller]
+pub fn spawn_os<F, T>(f: F) -> std::thread::JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    expect_spawned(green::without_adoption(|| std::thread::Builder::new().spawn(f)))
+}
+
 #[track_caller]
 pub(super) fn expect_spawned<H>(spawned: io::Result<H>) -> H {
     match spawned {

@@ -24,6 +24,7 @@ pub mod sandbox;
 pub mod signal;
 pub mod signal_stack;
 mod stack;
+mod tail_call;
 pub mod tick;
 pub mod tick_signal;
 
@@ -39,4 +40,5 @@ pub use memory::Room;
 pub use peek::Peek;
 pub use platform::Platform;
 pub use stack::Stack;
+pub(crate) use tail_call::{call_and_jump, route_by_tail_call};
 pub use tick::Clock;

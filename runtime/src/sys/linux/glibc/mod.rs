@@ -13,7 +13,9 @@ mod child;
 mod identity;
 mod layout;
 mod learn;
+pub mod lock_kinds;
 mod setxid;
+pub mod stand_in;
 
 pub use block::TlsOffset;
 pub use layout::{Block, Glibc};
