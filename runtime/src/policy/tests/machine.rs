@@ -47,7 +47,7 @@ pub struct Thread {
     pub runs: Cell<u64>,
     pub cpu_time: Cell<u64>,
     pub longest_wait: Cell<u64>,
-    index: usize,
+    pub index: usize,
 }
 
 impl Runnable for Rc<Thread> {
@@ -164,21 +164,7 @@ impl Machine {
     pub fn spawn_on(&mut self, cpu: usize, habit: Habit, level: u8) {
         let (first, cpu) = (self.threads.len(), &mut self.cpus[cpu]);
         let last = first + usize::from(matches!(habit, Habit::Trade(_)));
-        self.threads.extend((first..=last).map(|index| {
-            let zero = || Cell::new(0);
-            Rc::new(Thread {
-                habit,
-                level,
-                partner: first + last - index,
-                account: Account::default(),
-                work_left: zero(),
-                runnable_since: Cell::new(u64::MAX),
-                runs: zero(),
-                cpu_time: zero(),
-                longest_wait: zero(),
-                index,
-            })
-        }));
+        self.threads.extend((first..=last).map(|index| Thread::new(habit, level, index, first + last - index)));
         cpu.push(&self.threads[first], Cause::Spawned);
     }
 
@@ -242,6 +228,21 @@ impl Machine {
 }
 
 impl Thread {
+    pub fn new(habit: Habit, level: u8, index: usize, partner: usize) -> Rc<Self> {
+        Rc::new(Self {
+            habit,
+            level,
+            partner,
+            account: Account::default(),
+            work_left: Cell::new(0),
+            runnable_since: Cell::new(u64::MAX),
+            runs: Cell::new(0),
+            cpu_time: Cell::new(0),
+            longest_wait: Cell::new(0),
+            index,
+        })
+    }
+
     fn note_wait(&self, now: u64) {
         self.longest_wait.update(|longest| longest.max(now.saturating_sub(self.runnable_since.get())));
     }

@@ -1,0 +1,47 @@
+//! The order of one run queue, case by case.
+
+use super::machine::{Habit, Lane, Thread, US};
+use crate::policy::tuning::DEFAULT_SLICE;
+use crate::policy::{Cause, Lanes, Runnable, Usage};
+use crate::sys::Instant;
+use crate::task::NORMAL;
+use std::rc::Rc;
+
+const NOW: Instant = Instant(0);
+
+fn pick(lanes: &mut Lanes<Lane>) -> Rc<Thread> {
+    lanes.pick(None).unwrap().0
+}
+
+/// A thread that is in no lane, and has all the credit that one can have.
+fn started(index: usize) -> Rc<Thread> {
+    let mut lanes = Lanes::new(DEFAULT_SLICE);
+    lanes.push(Thread::new(Habit::Compute, NORMAL, index, index), Cause::Spawned, NOW);
+    pick(&mut lanes)
+}
+
+#[test]
+fn a_thread_that_owes_less_than_a_quantum_passes_those_that_wait_for_a_round() {
+    let (mut lanes, debtor) = (Lanes::new(DEFAULT_SLICE), started(0));
+    while debtor.account().balance.get() > 0 {
+        debtor.account().charge(Usage { nanos: US, runs: 1, blocked: false }, NOW);
+    }
+    lanes.push(started(1), Cause::Preempted, NOW);
+    lanes.push(debtor, Cause::Outranked, NOW);
+    assert_eq!(pick(&mut lanes).index, 0);
+}
+
+#[test]
+fn a_round_ends_though_its_threads_come_straight_back_without_a_debt() {
+    let mut lanes = Lanes::new(DEFAULT_SLICE);
+    let debtor = started(0);
+    debtor.account().charge(Usage { nanos: 20 * DEFAULT_SLICE.as_nanos() as u64, runs: 1, blocked: false }, NOW);
+    lanes.push(debtor, Cause::Preempted, NOW);
+    lanes.push(started(1), Cause::Preempted, NOW);
+    let mut turns = (0..100).map(|_| {
+        let thread = pick(&mut lanes);
+        lanes.push(thread.clone(), Cause::Preempted, NOW);
+        thread.index
+    });
+    assert!(turns.any(|index| index == 0));
+}
