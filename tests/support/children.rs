@@ -38,7 +38,7 @@ pub fn child_test(body: impl FnOnce()) -> Command {
         body();
         process::exit(0);
     }
-    let mut command = Command::new(env::current_exe().unwrap());
+    let mut command = program(&env::current_exe().unwrap());
     command.args([&test_name(), "--exact", "--nocapture", "--quiet"]).env(IN_CHILD, "1");
     command
 }
@@ -69,7 +69,15 @@ pub fn example(name: &str) -> Command {
         cargo.arg("--target-dir").arg(folder.parent().unwrap()).current_dir(env!("CARGO_MANIFEST_DIR"));
         assert!(cargo.status().unwrap().success(), "{cargo:?} failed");
     }
-    Command::new(path)
+    program(&path)
+}
+
+/// A command that runs one of our programs, through the emulator that `scripts/cross` names in `TEST_RUNNER` if any.
+fn program(path: &std::path::Path) -> Command {
+    let Some(runner) = env::var_os("TEST_RUNNER") else { return Command::new(path) };
+    let mut command = Command::new(runner);
+    command.arg(path);
+    command
 }
 
 pub fn text(bytes: &[u8]) -> String {

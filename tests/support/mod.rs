@@ -3,16 +3,24 @@
 // Each test program uses a different part.
 #![allow(dead_code, unused_imports)]
 
-mod c;
 mod children;
-mod kernel;
-mod library;
 mod panics;
-mod process;
 mod runtimes;
 mod threads;
 
-pub use {c::*, children::*, kernel::*, library::*, panics::*, process::*, runtimes::*, threads::*};
+pub use {children::*, panics::*, runtimes::*, threads::*};
+
+// `tests/portable` is also built for platforms that have none of these.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod c;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod kernel;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod library;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod process;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub use {c::*, kernel::*, library::*, process::*};
 
 use std::io::{self, Write};
 use std::sync::mpsc::{self, RecvTimeoutError};

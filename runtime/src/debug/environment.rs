@@ -3,9 +3,10 @@
 use super::dump::dump;
 use super::recording::{self, Timeline, emit_events};
 use crate::sched::events;
+use crate::sys::print;
 use crate::wait::probes::order::check_lock_order;
 use crate::wait::probes::stats::{lock_stats, record_lock_stats};
-use crate::wait::probes::{Probe, order, print};
+use crate::wait::probes::{Probe, order};
 use signal_hook::{consts::SIGQUIT, iterator::Signals};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
@@ -73,7 +74,7 @@ extern "C" fn at_exit() {
     if FLUSH_EVENTS.load(Relaxed)
         && let Err(error) = recording::finish(EXIT_TIMEOUT)
     {
-        print(&format!("setpark: {error}\n"));
+        print(format!("setpark: {error}\n"));
     }
     if PRINT_STATS.load(Relaxed) {
         print_stats();
@@ -90,7 +91,7 @@ pub fn after_fork() {
 }
 
 fn print_stats() {
-    print(&format!("setpark: lock statistics, worst first\n{}\n", lock_stats()));
+    print(format!("setpark: lock statistics, worst first\n{}\n", lock_stats()));
 }
 
 /// Makes SIGQUIT (`Ctrl-\`) print a [`dump`] to stderr instead of ending the program, as `SETPARK_DEBUG=dump` does.
@@ -110,7 +111,7 @@ pub fn dump_on_sigquit() -> io::Result<()> {
         let handle = signals.handle();
         thread::Builder::new().name("setpark-dump".into()).spawn(move || {
             for _ in &mut signals {
-                print(&format!("setpark: {}\n", dump()));
+                print(format!("setpark: {}\n", dump()));
                 if Probe::Stats.is_on() {
                     print_stats();
                 }

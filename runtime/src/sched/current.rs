@@ -1,13 +1,9 @@
 //! The calling thread's task: finding it, making one for an OS thread, and giving it back.
 
-use super::scheduler::Scheduler;
-use super::worker::Worker;
+use super::with_task_cache;
 use crate::sys;
-use crate::task::registry::TaskCache;
-use crate::task::{Current, Masked, Owner, State, Task, Unlisted, local, registry};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::{ffi::c_void, io, ptr};
+use crate::task::{Current, Masked, Owner, State, Task, Unlisted, registry};
+use std::{io, sync::atomic::Ordering::Relaxed};
 
 /// The calling thread's task.
 #[inline]
@@ -37,10 +33,7 @@ fn current_slow() -> &'static Task {
 #[inline]
 pub fn new_task(references: u32) -> io::Result<Unlisted> {
     let masked = Masked::new();
-    match Worker::current(&masked) {
-        Some(worker) => worker.caches(|caches| caches.tasks.take(&masked, references)),
-        None => TaskCache::for_one().take(&masked, references),
-    }
+    with_task_cache(&masked, |cache| cache.take(&masked, references))
 }
 
 /// Makes `task` the calling OS thread's, until it ends.
@@ -48,33 +41,16 @@ pub fn new_task(references: u32) -> io::Result<Unlisted> {
 /// # Safety
 /// The caller gives up one of the task's references, and no other thread has the task as its own.
 pub unsafe fn adopt(task: &'static Task) {
-    unsafe extern "C" fn on_exit(task: *mut c_void) {
-        Current::set(None);
-        // SAFETY: the key's value is the task, with the reference that `adopt` was given.
-        unsafe {
-            let task = &*task.cast::<Task>();
-            task.state.advance(State::Exited);
-            release(task);
-        }
-    }
-    // A pthread key, since its destructor runs after those of thread-locals, which may still take locks. It is made
-    // without a lock, as the caller may be inside one of ours.
-    static KEY: AtomicU64 = AtomicU64::new(u64::MAX);
     task.state.advance(State::Running);
     task.kernel_thread.store(sys::kernel_tid(), Relaxed);
     Current::set(Some(task));
-    // ORDERING: Relaxed, as libc synchronises its own table of keys.
-    // SAFETY: `on_exit` expects a task. If libc has no key or memory to spare, the task is only leaked.
-    unsafe {
-        let mut key = 0;
-        if KEY.load(Relaxed) == u64::MAX
-            && libc::pthread_key_create(&mut key, Some(on_exit)) == 0
-            && KEY.compare_exchange(u64::MAX, key.into(), Relaxed, Relaxed).is_err()
-        {
-            libc::pthread_key_delete(key);
-        }
-        libc::pthread_setspecific(KEY.load(Relaxed) as libc::pthread_key_t, ptr::from_ref(task).cast());
-    }
+    sys::at_thread_exit(|| {
+        let Some(task) = Current::task() else { return };
+        Current::set(None);
+        task.state.advance(State::Exited);
+        // SAFETY: this is the reference that `adopt` was given.
+        unsafe { release(task) };
+    });
 }
 
 /// Drops one of a task's references.
@@ -86,14 +62,7 @@ pub unsafe fn release(task: &'static Task) {
     // SAFETY: as the caller promised.
     let Some(free) = (unsafe { task.unretain() }) else { return };
     let masked = Masked::new();
-    match Worker::current(&masked) {
-        Some(worker) => worker.caches(|caches| caches.tasks.put(&masked, free)),
-        None => {
-            let mut cache = TaskCache::for_one();
-            cache.put(&masked, free);
-            cache.give_back(&masked, 1);
-        }
-    }
+    with_task_cache(&masked, |cache| cache.put(&masked, free));
 }
 
 /// Whether the thread that `owner` names was on a CPU a moment ago.
@@ -107,10 +76,4 @@ pub fn is_running(owner: Owner) -> bool {
 pub fn current_cpu() -> usize {
     let thread = current();
     thread.cpu.get().map_or_else(|| thread.owner().index(), |cpu| cpu.index.into())
-}
-
-/// The scheduler that the caller is a green thread of.
-#[inline]
-pub fn current_scheduler() -> Option<&'static Scheduler> {
-    local().is_green().then(|| Scheduler::of(current())).flatten()
 }

@@ -8,17 +8,31 @@
 //! thread or runtime therefore still points at something of the right type, and the worst it can cause is a
 //! needless wake-up.
 
-pub mod bell;
-pub mod idle;
 pub mod inheritance;
-pub mod run_queue;
-pub mod seat;
-pub mod spares;
-pub mod status;
-pub mod timers;
+mod metrics;
 mod waiting;
 
+pub use metrics::Metrics;
 pub use waiting::{waiting_for, waiting_unplaced};
+
+cfg_if::cfg_if! {
+    if #[cfg(portable)] {
+        mod current;
+        mod portable;
+
+        pub use crate::task::registry::{find, get as task_at};
+        pub use current::*;
+        pub use portable::*;
+    } else {
+        pub mod bell;
+        pub mod idle;
+        pub mod run_queue;
+        pub mod seat;
+        pub mod spares;
+        pub mod status;
+        pub mod timers;
+    }
+}
 
 cfg_if::cfg_if! {
     if #[cfg(green)] {
@@ -31,7 +45,7 @@ cfg_if::cfg_if! {
         pub mod events;
         mod keeper;
         pub mod launch;
-        mod metrics;
+        mod measure;
         mod monitor;
         pub mod poller;
         pub mod scheduler;
@@ -44,12 +58,13 @@ cfg_if::cfg_if! {
 
         pub use crate::task::registry::{find, get as task_at};
         pub use block::{block, blocking, has_spares, yield_now};
-        pub use current::{adopt, current, current_cpu, current_owner, current_scheduler, is_running, new_task, release};
+        pub use current::*;
         pub use events::note_contention;
-        pub use metrics::Metrics;
+        pub use scheduler::current_scheduler;
         pub use spawn::run_next_if_new;
         pub use wake::{defer, deliver, deliver_from_anywhere, ready, requeue};
-    } else {
+        use worker::with_task_cache;
+    } else if #[cfg(loom)] {
         pub mod modelled;
 
         pub use modelled::calls::*;

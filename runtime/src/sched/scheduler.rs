@@ -7,7 +7,7 @@ use super::{spares::Spares, status::Status};
 use crate::policy::Cause;
 use crate::stack::Stacks;
 use crate::sys::{self, Clock, Instant};
-use crate::task::{CpuId, Masked, Rank, SchedulerId, SpinLock, Task, Unlisted};
+use crate::task::{CpuId, Current, Masked, Rank, SchedulerId, SpinLock, Task, Unlisted, local};
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 use std::{sync::OnceLock, time::Duration};
@@ -171,4 +171,10 @@ impl Scheduler {
             self.monitor.ring();
         }
     }
+}
+
+/// The scheduler that the caller is a green thread of.
+#[inline]
+pub fn current_scheduler() -> Option<&'static Scheduler> {
+    Current::task().filter(|_| local().is_green()).and_then(Scheduler::of)
 }

@@ -144,3 +144,12 @@ impl OwnKernelThread for Worker {
         kernel_thread::own_sleeps()
     }
 }
+
+/// Lends `f` the cache of tasks of the caller's worker, or to an OS thread one made for the moment.
+#[inline(always)]
+pub fn with_task_cache<R>(masked: &Masked, f: impl FnOnce(&mut TaskCache) -> R) -> R {
+    match Worker::current(masked) {
+        Some(worker) => worker.caches(|caches| f(&mut caches.tasks)),
+        None => TaskCache::for_one(masked, f),
+    }
+}

@@ -16,10 +16,15 @@ impl Instant {
     /// The present. Signal-safe. Under loom only the model moves time, so that it runs the same way twice.
     #[inline]
     pub fn now() -> Self {
-        #[cfg(loom)]
-        return MODEL_TIME.get();
-        #[cfg(not(loom))]
-        Self(read(libc::CLOCK_MONOTONIC).unwrap_or(0))
+        cfg_select! {
+            loom => MODEL_TIME.get(),
+            portable => {
+                // A second is added because `Instant(0)` means "long ago".
+                static START: std::sync::LazyLock<std::time::Instant> = std::sync::LazyLock::new(std::time::Instant::now);
+                Self(1_000_000_000).plus(START.elapsed())
+            }
+            _ => Self(read(libc::CLOCK_MONOTONIC).unwrap_or(0)),
+        }
     }
 
     /// The moment `timeout` from now.
@@ -48,6 +53,7 @@ impl Instant {
 }
 
 /// A clock's nanoseconds. It fails if the clock was that of a thread that has ended.
+#[cfg(not(portable))]
 #[inline]
 pub fn read(clock: libc::clockid_t) -> Option<u64> {
     let mut time = timespec(Duration::ZERO);
@@ -56,6 +62,7 @@ pub fn read(clock: libc::clockid_t) -> Option<u64> {
     (result == 0).then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
+#[cfg(not(portable))]
 pub fn timespec(time: Duration) -> libc::timespec {
     libc::timespec { tv_sec: time.as_secs().min(i64::MAX as u64) as i64, tv_nsec: time.subsec_nanos().into() }
 }

@@ -1,43 +1,49 @@
-//! The CPU, the kernel and glibc, and what loom and ThreadSanitizer put in their place.
+//! The CPU, the kernel and glibc, and what other platforms, loom and ThreadSanitizer put in their place.
 //!
 //! This is the only home of assembly, raw system calls and switches on the target. Protocol code takes its atomics,
 //! cells and kernel waits from here, so that loom explores the code that ships. The switch is on `cfg(loom)` alone,
 //! because `cfg(test)` is off in this crate while another crate's tests are built.
 
-#[cfg(not(all(
-    any(target_arch = "x86_64", target_arch = "aarch64"),
-    target_pointer_width = "64",
-    target_endian = "little",
-    target_os = "linux",
-    target_env = "gnu"
-)))]
-compile_error!("setpark runs only on x86-64 or aarch64 Linux with glibc 2.34 or later");
-#[cfg(target_feature = "crt-static")]
-compile_error!("setpark needs glibc linked dynamically: build without `-C target-feature=+crt-static`");
-
-pub mod arch;
+mod choice;
 mod clock;
 mod direction;
 mod fatal;
+mod registers;
 pub mod sanitizer;
+mod slice_clock;
 mod stop;
 
+pub use choice::choice;
 pub use clock::Instant;
 pub use direction::Direction;
-pub use fatal::{fatal, warn};
+pub use fatal::{fatal, print, warn};
+pub use slice_clock::Clock;
 pub use stop::Stop;
 
 cfg_if::cfg_if! {
-    if #[cfg(loom)] {
+    if #[cfg(green)] {
+        pub mod arch;
+        mod backoff;
+        mod linux;
+        mod primitives;
+        pub use backoff::Backoff;
+        pub use linux::*;
+        pub use primitives::*;
+    } else if #[cfg(portable)] {
+        mod backoff;
+        mod no_green;
+        mod portable;
+        mod primitives;
+        pub use backoff::Backoff;
+        pub use no_green::*;
+        pub use portable::*;
+        pub use primitives::*;
+    } else {
+        pub mod arch;
         mod loom;
         mod no_green;
         pub use self::loom::*;
         pub use no_green::*;
-    } else {
-        mod linux;
-        mod primitives;
-        pub use linux::*;
-        pub use primitives::*;
     }
 }
 
@@ -46,8 +52,8 @@ pub const MODELLED: bool = cfg!(loom);
 
 /// The OS error with which a routed libc function reports a cancellation, where there are such functions.
 pub const ECANCELED: Option<i32> = cfg_select! {
-    target_os = "linux" => Some(libc::ECANCELED),
-    _ => None,
+    portable => None,
+    _ => Some(libc::ECANCELED),
 };
 
 /// The first expression, or under loom the second. Only the one that is chosen has to compile.

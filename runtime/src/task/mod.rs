@@ -23,6 +23,8 @@ cfg_if::cfg_if! {
         pub mod overflow;
         pub mod preempt;
         pub mod registry;
+    } else if #[cfg(portable)] {
+        pub mod registry;
     }
 }
 

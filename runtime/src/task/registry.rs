@@ -81,8 +81,14 @@ impl TaskCache {
         Self { free: TaskList::new(), count: 0, ids: 0..0, batch: BATCH }
     }
 
-    pub fn for_one() -> Self {
-        Self { batch: 1, ..Self::for_worker() }
+    /// Lends `f` a cache in which to take or put one task.
+    pub fn for_one<R>(masked: &Masked, f: impl FnOnce(&mut Self) -> R) -> R {
+        let mut cache = Self { batch: 1, ..Self::for_worker() };
+        let result = f(&mut cache);
+        if cache.count != 0 {
+            cache.give_back(masked, 1);
+        }
+        result
     }
 
     /// A task for a new thread, with `references` references. The caller then calls `set_name`.
@@ -100,9 +106,10 @@ impl TaskCache {
             let first = NEXT_ID.fetch_add(self.batch as u64, Relaxed);
             self.ids = first..first + self.batch as u64;
         }
-        // ORDERING: Relaxed, as the spawner publishes the task along with the thread.
+        // ORDERING: Relaxed, as the spawner publishes the task along with the thread. The id's Release is for a dump
+        // that reads it with no reference: having seen the new id, it must also see that the owner word has changed.
         let task = thread.get();
-        task.id.store(self.ids.next().unwrap_or(0), Relaxed);
+        task.id.store(self.ids.next().unwrap_or(0), Release);
         task.state.advance(State::New);
         task.stack.store(ptr::null_mut(), Relaxed);
         task.cpu.set(None);

@@ -2,6 +2,7 @@
 
 pub mod cancel;
 mod deadlock;
+#[cfg(not(portable))]
 pub mod descriptor;
 pub mod park;
 pub mod probes;

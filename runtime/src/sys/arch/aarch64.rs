@@ -1,6 +1,7 @@
 //! All that is particular to aarch64: pages, the thread pointer, system calls, the root frame and signal frames.
 
-use super::layout::{Registers, SignalFrame, Span, TlsLayout};
+use super::layout::{SignalFrame, Span, TlsLayout};
+use crate::sys::registers::Registers;
 use std::arch::{asm, naked_asm};
 use std::ffi::c_long;
 use std::mem::offset_of;

@@ -1,4 +1,4 @@
-//! The shapes that every CPU's file fills in: a thread's block, its registers, and a signal's frame.
+//! The shapes that every CPU's file fills in: a thread's block, and a signal's frame.
 
 /// A run of bytes in a thread's block. The offset counts from the thread pointer, and wraps if it lies below.
 #[derive(Clone, Copy, Default)]
@@ -33,14 +33,6 @@ pub struct TlsLayout {
     /// The bytes of the whole block below the thread pointer, and from it up.
     pub below: usize,
     pub above: usize,
-}
-
-/// Enough of a thread's registers to unwind its stack: the program counter, stack pointer and frame pointer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Registers {
-    pub pc: usize,
-    pub sp: usize,
-    pub fp: usize,
 }
 
 /// The registers that a signal interrupted.

@@ -14,4 +14,5 @@ cfg_if::cfg_if! {
     }
 }
 
-pub use layout::{KernelAction, Registers, SignalFrame, Span, TlsLayout};
+pub use super::registers::Registers;
+pub use layout::{KernelAction, SignalFrame, Span, TlsLayout};

@@ -5,7 +5,6 @@
 //! The doorbell is an eventfd that is not in the set: the sleeper waits on both with `ppoll`. So a CPU that collects
 //! events cannot swallow a ring, and a timeout is finer than a millisecond on every kernel.
 
-use super::backoff::Backoff;
 use super::{calls, fork::Process};
 use crate::sys::arch::syscall;
 use crate::sys::clock::{Instant, timespec};
@@ -87,9 +86,8 @@ impl Epoll {
             return false;
         }
         // A waker outside the runtime may be slow to ring, and must not write to whatever gets the number next.
-        let mut backoff = Backoff::default();
         while self.ringers.load(SeqCst) != 0 {
-            backoff.pause();
+            calls::doze();
         }
         split(descriptors).into_iter().for_each(close);
         true

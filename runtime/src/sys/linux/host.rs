@@ -2,9 +2,10 @@
 
 use super::platform::Platform;
 use super::signal_stack::{self, WorkerSignalStack};
-use super::tick::{Clock, Ticker};
+use super::tick::Ticker;
 use super::{signal, tick_signal};
 use crate::sys::arch::{self, SignalFrame};
+use crate::sys::slice_clock::Clock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{io, time::Duration};
 

@@ -1,7 +1,6 @@
 //! The kernel and glibc.
 
 mod asleep;
-mod backoff;
 mod caller_stack;
 mod calls;
 pub mod chunk;
@@ -25,11 +24,11 @@ pub mod signal;
 pub mod signal_stack;
 mod stack;
 mod tail_call;
+mod thread_exit;
 pub mod tick;
 pub mod tick_signal;
 
 pub use asleep::Asleep;
-pub use backoff::Backoff;
 pub use caller_stack::caller_stack_size;
 pub use calls::*;
 pub use epoll::Epoll;
@@ -41,4 +40,4 @@ pub use peek::Peek;
 pub use platform::Platform;
 pub use stack::Stack;
 pub(crate) use tail_call::{call_and_jump, route_by_tail_call};
-pub use tick::Clock;
+pub use thread_exit::at_thread_exit;

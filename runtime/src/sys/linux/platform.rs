@@ -4,8 +4,9 @@ use super::foreign_code::ForeignCode;
 use super::glibc::{Glibc, unsupported};
 use super::sandbox;
 use crate::sys::arch::{self, SignalFrame};
+use crate::sys::choice;
 use crate::sys::fatal::{fatal, warn};
-use std::{env, io, sync::OnceLock};
+use std::{io, sync::OnceLock};
 
 /// All that green threads need from the machine.
 pub struct Platform {
@@ -100,16 +101,4 @@ fn context_root() -> usize {
         let entry = &*(&raw const context).cast::<SignalFrame>();
         entry.link().unwrap_or_else(|| (entry.registers().sp as *const usize).read_volatile())
     }
-}
-
-/// Reads a variable that holds one of two words.
-fn choice(name: &str, words: [&'static str; 2]) -> io::Result<Option<&'static str>> {
-    let Some(value) = env::var_os(name) else { return Ok(None) };
-    words.into_iter().find(|word| value == *word).map(Some).ok_or_else(|| {
-        let [first, second] = words;
-        io::Error::new(
-            io::ErrorKind::InvalidInput,
-            format!("{name} is {value:?}; set it to {first} or {second}, or unset it"),
-        )
-    })
 }

@@ -12,6 +12,7 @@ use super::tick_signal::{self, Source};
 use crate::sys::arch::syscall;
 use crate::sys::clock::{Instant, timespec};
 use crate::sys::sanitizer::SHORTEST_SLICE;
+use crate::sys::slice_clock::Clock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{ffi::c_int, io, mem, time::Duration};
 
@@ -27,20 +28,6 @@ const FEWEST_CALLS: u32 = 8;
 const DEAREST_CALL: Duration = Duration::from_micros(50);
 /// The shortest period at which the wall clock repeats a tick that was not taken. It assumes the dearest calls.
 const SHORTEST_REPEAT: Duration = DEAREST_CALL.saturating_mul(FEWEST_CALLS);
-
-/// The clock that measures a time slice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Clock {
-    /// The time that a CPU spends computing. It never interrupts a blocking system call, but is only as fine as the
-    /// kernel's own tick: 1 to 10 ms, and at times several of those on a crowded core.
-    Cpu,
-    /// Real time, for slices down to 10 µs. A system call that cannot restart, such as `poll`, may fail with `EINTR`.
-    ///
-    /// A slice under 400 µs may be stretched that far, so that ticks leave the thread time to run. Where a signal costs
-    /// more than that, as it can under a tracer, choose a longer slice.
-    Wall,
-}
 
 /// A POSIX timer that signals the kernel thread that made it.
 struct Timer(c_int);

@@ -13,4 +13,3 @@ pub mod stats;
 
 pub use enabled::{Probe, probes_enabled};
 pub use label::{Label, ParkTimer};
-pub use order::print;

@@ -16,10 +16,10 @@ use crate::task::ThreadId;
 use crate::task::Title;
 use crate::{sched, sys};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{fmt, fs::File, io::Write, mem::ManuallyDrop, os::fd::FromRawFd};
 
 /// A new lock is checked against this many of the latest that the thread holds. Those have edges from the rest.
 const NEAREST: usize = 8;
@@ -118,7 +118,7 @@ pub(super) fn check(locks: &[HeldLock], wanted: &HeldLock) {
     for held in others.take(NEAREST) {
         let report = graph().add(held, wanted);
         if let Some(report) = report.filter(|_| PRINT.load(Relaxed)) {
-            print(&format!("setpark: {report}\n"));
+            sys::print(format!("setpark: {report}\n"));
         }
     }
 }
@@ -231,12 +231,4 @@ impl fmt::Display for OrderReport {
         }
         Ok(())
     }
-}
-
-/// Writes a report to stderr without std's lock, which a stuck thread may hold.
-pub fn print(report: &str) {
-    // SAFETY: the file is never dropped, so it only borrows the descriptor.
-    let mut stderr = ManuallyDrop::new(unsafe { File::from_raw_fd(libc::STDERR_FILENO) });
-    // There is nowhere left to report a failure.
-    let _ = stderr.write_all(report.as_bytes());
 }

@@ -1,6 +1,6 @@
 //! Pacing the wait for a spin lock.
 
-use super::calls;
+use super::{doze, yield_core};
 use std::hint::spin_loop;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -18,8 +18,8 @@ impl Backoff {
     pub fn pause(&mut self) {
         match self.0 {
             round @ ..SPIN_ROUNDS => (0..1 << round).for_each(|_| spin_loop()),
-            SPIN_ROUNDS..YIELD_ROUNDS => calls::yield_core(),
-            _ => calls::doze(),
+            SPIN_ROUNDS..YIELD_ROUNDS => yield_core(),
+            _ => doze(),
         }
         self.0 = self.0.saturating_add(1);
     }
