@@ -4,8 +4,6 @@
 //! Linux. They cannot change, because static initialisers compile them into programs. The fields of a condition
 //! variable moved in glibc 2.41, so its flags are found by experiment.
 
-#![cfg_attr(any(not(feature = "routing"), setpark_tsan), allow(dead_code))]
-
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_condattr_t, pthread_mutex_t, pthread_rwlock_t};
 use std::ffi::CStr;
 use std::mem::{self, MaybeUninit};

@@ -6,8 +6,6 @@
 //!
 //! Rejected: a tid of zero, which the kernel takes to mean the caller.
 
-#![cfg_attr(any(not(feature = "routing"), setpark_tsan), allow(dead_code))]
-
 use super::learn::symbol;
 use std::cell::UnsafeCell;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
