@@ -44,7 +44,7 @@ pub struct Usage {
     pub nanos: u64,
     /// How many runs that time stands for.
     pub runs: u32,
-    /// Whether it spent most of the run asleep in the kernel.
+    /// Whether it spent most of the run asleep in the kernel, and computed only briefly between sleeps.
     pub blocked: bool,
 }
 

@@ -8,7 +8,7 @@
 //! slice, and one that lives in libc or always stops before the tick is never charged.
 
 use super::account::Usage;
-use super::tuning::{LONG_RUNS_PER_SLICE, RUNS_PER_BATCH, SHORTEST_LONG_RUN, TIMED_RUNS};
+use super::tuning::{BLOCKED_LIMIT, LONG_RUNS_PER_SLICE, RUNS_PER_BATCH, SHORTEST_LONG_RUN, TIMED_RUNS};
 use crate::sys::Instant;
 use std::{cell::Cell, time::Duration};
 
@@ -105,7 +105,7 @@ impl Meter {
         Usage { nanos: charged.as_nanos() as u64, runs, blocked: blocked && is_known }
     }
 
-    /// How much of `elapsed` the worker spent on a core, and whether it slept for most of it.
+    /// How much of `elapsed` the worker spent on a core, and whether it did little but sleep.
     fn ask_kernel(&self, elapsed: Duration, ending: Ending, kernel: &impl OwnKernelThread) -> (Duration, bool) {
         let before = self.cpu_time.replace(kernel.cpu_time());
         let on_core = self.cpu_time.get().saturating_sub(before).min(elapsed);
@@ -114,6 +114,9 @@ impl Meter {
         }
         // A worker is also off its core while the kernel runs somebody else, which is not the thread's doing.
         let before = self.sleeps.replace(Some(kernel.sleeps()));
-        (on_core, if before.is_some() { before != self.sleeps.get() } else { ending == Ending::Unseated })
+        let sleeps =
+            before.zip(self.sleeps.get()).map_or((ending == Ending::Unseated).into(), |(then, now)| now - then);
+        // A thread that computes for long between its sleeps would crowd the cores if it ran without a seat.
+        (on_core, on_core.as_nanos() < u128::from(sleeps) * (BLOCKED_LIMIT / 2).as_nanos())
     }
 }

@@ -138,6 +138,9 @@ impl Worker {
                 cpu.blocked_at.store(now.0, Relaxed);
             }
             self.look_around(masked, now);
+        } else if !usage.blocked {
+            // Losing the seat was a false alarm, so the monitor should not be quick to raise the next.
+            cpu.blocked_at.store(0, Relaxed);
         }
         if !cpu.queue.seems_empty() {
             cpu.queue.charge(masked, class, usage, matches!(stop, Stop::Yielded | Stop::Preempted));

@@ -4,7 +4,7 @@ use super::machine::{MS, OnCore, US};
 use crate::policy::stall::{History, Look, OtherKernelThread, Verdict};
 use crate::policy::steal::{self, Glance};
 use crate::policy::tuning::{DEFAULT_SLICE, MOST_STOLEN};
-use crate::policy::{Ending, Meter, Usage};
+use crate::policy::{Ending, Meter, OwnKernelThread, Usage};
 use crate::sys::Instant;
 use std::time::Duration;
 
@@ -16,6 +16,29 @@ fn time_that_the_kernel_gave_to_others_is_not_charged() {
         meter.measure(Instant(5 * MS), Ending::Preempted, &OnCore(15 * US)),
         Usage { nanos: 15_000, runs: 1, blocked: false }
     );
+}
+
+/// A kernel that gives this CPU time and this count of sleeps.
+struct Slept(u64, u64);
+
+impl OwnKernelThread for Slept {
+    fn cpu_time(&self) -> Duration {
+        Duration::from_nanos(self.0)
+    }
+
+    fn sleeps(&self) -> u64 {
+        self.1
+    }
+}
+
+#[test]
+fn a_run_counts_as_blocked_only_if_it_computes_little_between_sleeps() {
+    let is_blocked = |kernel| {
+        let meter = Meter::new(DEFAULT_SLICE);
+        meter.start(Instant(0), &OnCore(0));
+        meter.measure(Instant(100 * MS), Ending::Unseated, &kernel).blocked
+    };
+    assert_eq!([Slept(10 * US, 1), Slept(MS, 100), Slept(MS, 2)].map(is_blocked), [true, true, false]);
 }
 
 #[test]
