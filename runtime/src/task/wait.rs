@@ -32,7 +32,7 @@ const WOKEN: u32 = 3;
 const TIMED_OUT: u32 = 4;
 const NUDGED: u32 = 5;
 const CANCELLED: u32 = 6;
-/// The low bits are the state. The rest count the rounds of a wait that is reused.
+/// The low bits are the state. The rest count the generations of a wait that is reused.
 const STATE: u32 = 7;
 
 /// How a wait ended.
@@ -70,7 +70,7 @@ pub enum Wakeup<T: 'static> {
 
 /// One use of a reused wait.
 #[derive(Clone, Copy, Debug)]
-pub struct Round(u32);
+pub struct Generation(u32);
 
 impl<T> Wait<T> {
     /// An armed wait.
@@ -96,13 +96,13 @@ impl<T> Wait<T> {
         self.word.store(ARMED, Release);
     }
 
-    /// Arms an ended wait for a new round, which earlier rounds' wakers cannot end. `None` once the rounds run out.
-    pub fn next_round(&self) -> Option<Round> {
-        // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes the round with the `Round`.
+    /// Arms an ended wait for a new generation, which the wakers of earlier ones cannot end. `None` once they run out.
+    pub fn next_generation(&self) -> Option<Generation> {
+        // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes that as it shares the `Generation`.
         // The Release is as in `reset`.
-        let round = (self.word.load(Relaxed) | STATE).checked_add(1)?;
-        self.word.store(round | ARMED, Release);
-        Some(Round(round))
+        let generation = (self.word.load(Relaxed) | STATE).checked_add(1)?;
+        self.word.store(generation | ARMED, Release);
+        Some(Generation(generation))
     }
 
     /// How the wait has ended, if it has.
@@ -134,7 +134,7 @@ impl<T> Wait<T> {
         unsafe { Self::end(self, None, NUDGED) }
     }
 
-    /// Wakes a wait that has no rounds. This overrides any other outcome that the waiter has yet to act on.
+    /// Wakes a wait that has no generations. This overrides any other outcome that the waiter has yet to act on.
     ///
     /// # Safety
     /// The wait is alive at the call. The waiter may free it before the call returns, hence the pointer.
@@ -147,11 +147,11 @@ impl<T> Wait<T> {
         unsafe { Self::wakeup(this, (*this).word.swap(WOKEN, AcqRel)) }
     }
 
-    /// Wakes the wait if it is still in `round`. `None` if that has ended.
-    pub fn wake_round(&'static self, round: Round) -> Option<Wakeup<T>> {
+    /// Wakes the wait if it is still in `generation`. `None` if that has ended.
+    pub fn wake_generation(&'static self, generation: Generation) -> Option<Wakeup<T>> {
         let _revealed = Revealed::new();
         // SAFETY: the wait is never freed.
-        unsafe { Self::end(self, Some(round), WOKEN) }
+        unsafe { Self::end(self, Some(generation), WOKEN) }
     }
 
     /// Times the wait out. `None` if it had ended.
@@ -180,8 +180,9 @@ impl<T> Wait<T> {
 
     /// # Safety
     /// As for `wake`.
-    unsafe fn end(this: *const Self, round: Option<Round>, state: u32) -> Option<Wakeup<T>> {
-        let live = |word: u32| word & STATE < WOKEN && round.is_none_or(|round| word & !STATE == round.0);
+    unsafe fn end(this: *const Self, generation: Option<Generation>, state: u32) -> Option<Wakeup<T>> {
+        let live =
+            |word: u32| word & STATE < WOKEN && generation.is_none_or(|generation| word & !STATE == generation.0);
         // ORDERING: as in `wake`. A failure acquires for a waiter that gives up, and finds that it was woken.
         // SAFETY: as the caller promised.
         unsafe {
@@ -220,20 +221,20 @@ impl<T> Wait<T> {
         // SAFETY: as the caller promised.
         let word = unsafe { &(*this).word };
         // ORDERING: Release publishes the stack to the waker. A failure is Relaxed, as the thread reads `outcome`.
-        let round = word.load(Relaxed) & !STATE;
-        word.compare_exchange(round | ARMED, round | PARKED, Release, Relaxed).is_ok()
+        let generation = word.load(Relaxed) & !STATE;
+        word.compare_exchange(generation | ARMED, generation | PARKED, Release, Relaxed).is_ok()
     }
 
     /// Sleeps in the kernel until the wait ends.
     pub fn block_in_kernel(&self, deadline: Instant) -> Outcome {
         // ORDERING: Relaxed, as `outcome` acquires and the waker needs nothing from us.
-        let round = self.word.load(Relaxed) & !STATE;
-        let _ = self.word.compare_exchange(round | ARMED, round | BLOCKED, Relaxed, Relaxed);
+        let generation = self.word.load(Relaxed) & !STATE;
+        let _ = self.word.compare_exchange(generation | ARMED, generation | BLOCKED, Relaxed, Relaxed);
         loop {
             if let Some(outcome) = self.outcome() {
                 return outcome;
             }
-            if !futex_wait(&self.word, round | BLOCKED, deadline) {
+            if !futex_wait(&self.word, generation | BLOCKED, deadline) {
                 // SAFETY: we borrow the wait.
                 let _ = unsafe { Self::expire(self) };
             }

@@ -65,7 +65,7 @@
 use crate::policy::Cause;
 use crate::sched;
 use crate::sys::Instant;
-use crate::task::wait::{LastingWait, Round};
+use crate::task::wait::{Generation, LastingWait};
 use crate::task::{Masked, Outcome, Reason, Task, Wait, assert_may_park};
 use std::{fmt, time::Duration};
 
@@ -84,8 +84,8 @@ pub fn setpark() -> (Parker, Unparker) {
         drop(masked);
         // A thread allocates only if it has more waits armed at once than any before it on this task.
         let lasting = unused.unwrap_or_else(|| Box::leak(Box::new(LastingWait::new())));
-        if let Some(round) = lasting.wait.next_round() {
-            return (Parker { lasting }, Unparker { wait: &lasting.wait, round });
+        if let Some(generation) = lasting.wait.next_generation() {
+            return (Parker { lasting }, Unparker { wait: &lasting.wait, generation });
         }
     }
 }
@@ -134,7 +134,7 @@ impl Drop for Parker {
 #[derive(Clone)]
 pub struct Unparker {
     wait: &'static Wait,
-    round: Round,
+    generation: Generation,
 }
 
 impl Unparker {
@@ -144,7 +144,7 @@ impl Unparker {
     /// next waiter instead. This never parks or allocates, so it may be called under a `SpinLock`.
     pub fn unpark(&self) -> bool {
         let masked = Masked::new();
-        self.wait.wake_round(self.round).map(|wakeup| sched::deliver(&masked, wakeup, Cause::Woken)).is_some()
+        self.wait.wake_generation(self.generation).map(|wakeup| sched::deliver(&masked, wakeup, Cause::Woken)).is_some()
     }
 }
 
