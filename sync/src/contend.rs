@@ -40,6 +40,10 @@ pub trait Contended {
     /// Restores the invariant. True if it made a waiter the sole owner.
     fn serve(&self, queue: &mut Guard<'_, Self>) -> bool;
 
+    /// Called under the guard when a waiter with `key` that was woken comes back to the queue, having won or lost.
+    #[inline]
+    fn came_back(_queue: &mut Guard<'_, Self>, _key: Self::Key) {}
+
     /// As `contend`, for a caller whose fast path has failed, or was skipped because probes are on.
     #[inline]
     #[track_caller]
@@ -76,6 +80,9 @@ pub trait Contended {
         let mut tries = Tries::default();
         while !held && !deadline.has_passed() {
             let (now, mut queue) = (Instant::now(), lock.queue.lock());
+            if tries.has_lost() {
+                Self::came_back(&mut queue, key);
+            }
             let request = tries.next(&mut queue, key, now).until(deadline);
             // If the lock has come free since we looked, `serve` wakes the first waiter, who may be us.
             let Ok(claim) = lock.wait(queue, request, |queue| _ = self.serve(queue)) else { return false };
@@ -84,7 +91,7 @@ pub trait Contended {
         // We are the woken thread of the invariant, so the other waiters depend on us. Our waker's count of them is
         // recent enough, because a thread that queued after that has called `serve` itself.
         if !lock.queue.seems_empty() {
-            self.visit_queue(|_| ());
+            self.visit_queue(|queue| Self::came_back(queue, key));
         }
         held
     }
@@ -118,9 +125,9 @@ pub trait Contended {
 
     /// Calls `change` under the guard, and then serves the queue.
     #[inline]
-    fn visit_queue(&self, change: impl FnOnce(&Guard<'_, Self>)) {
+    fn visit_queue(&self, change: impl FnOnce(&mut Guard<'_, Self>)) {
         let mut queue = self.turnstile().queue.lock();
-        change(&queue);
+        change(&mut queue);
         let handed_over = self.serve(&mut queue);
         self.turnstile().update_inheritance(&mut queue);
         if handed_over {
@@ -137,7 +144,7 @@ pub trait Contended {
     /// Nobody holds the lock, and `WAKE` keeps it so.
     #[inline]
     fn offer_to_first(&self, queue: &mut Guard<'_, Self>, key: Self::Key, free: u64) -> bool {
-        let heir = queue.first(key).filter(|first| is_starving(first)).map(|first| first.owner().0);
+        let heir = queue.first_waiter(key).filter(|first| is_starving(first)).map(|first| first.owner().0);
         // ORDERING: Release passes on the last holder's writes, which the caller has acquired.
         self.turnstile().word.store(heir.map_or(free, |heir| heir | wake_if(queue.len() > 1)), Release);
         match heir {

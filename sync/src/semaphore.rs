@@ -138,7 +138,7 @@ impl Semaphore {
     fn serve(&self, queue: &mut WaitQueueGuard<'_, (), (), Claim>) {
         // The poster usually goes on running, and would only take the permit back from a thread that ran next.
         queue.set_cause(Cause::Notified);
-        while let Some(starving) = queue.first(()).map(is_starving) {
+        while let Some(starving) = queue.first_waiter(()).map(is_starving) {
             if !starving {
                 // ORDERING: Relaxed, as no permit changes hands.
                 if self.word.compare_exchange(0, WAKE, Relaxed, Relaxed).is_err_and(|word| word >= PERMIT) {
@@ -176,7 +176,7 @@ impl Semaphore {
     fn post_slow(&self) {
         let mut queue = self.queue.lock();
         // A starving waiter gets the permit without its ever being in the word, where a newcomer could snatch it.
-        if queue.first(()).is_some_and(is_starving) {
+        if queue.first_waiter(()).is_some_and(is_starving) {
             return grant(&mut queue, ());
         }
         // ORDERING: Release, as in `post`.

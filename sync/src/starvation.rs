@@ -30,6 +30,12 @@ pub struct Tries {
 }
 
 impl Tries {
+    /// Whether the thread has waited already.
+    #[inline]
+    pub fn has_lost(&self) -> bool {
+        self.first.is_some()
+    }
+
     /// The request for a try that begins at `now`. A thread that has lost keeps its place in the queue.
     #[inline]
     pub fn next<T, K: Copy + Ord>(
@@ -52,6 +58,6 @@ pub fn is_starving<K>(waiter: &Waiter<K, Claim>) -> bool {
 /// Wakes the first waiter that has `key`, and tells it that it need not compete.
 #[inline]
 pub fn grant<T, K: Copy + Ord>(queue: &mut WaitQueueGuard<'_, T, K, Claim>, key: K) {
-    queue.first(key).inspect(|heir| heir.parcel.set(Claim::Granted));
+    queue.first_waiter(key).inspect(|heir| heir.parcel.set(Claim::Granted));
     queue.wake_first(key);
 }

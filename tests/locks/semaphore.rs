@@ -85,3 +85,10 @@ fn too_many_permits_panic_and_lose_none() {
     assert_mentions(&panic_of(|| full.post()), &["MAX_PERMITS"]);
     assert_mentions(&format!("{full:?}"), &[&Semaphore::MAX_PERMITS.to_string()]);
 }
+
+#[test]
+fn it_may_be_borrowed_across_a_caught_panic() {
+    let semaphore = Semaphore::new(0);
+    std::panic::catch_unwind(|| semaphore.post()).unwrap();
+    assert!(semaphore.try_wait());
+}

@@ -85,3 +85,11 @@ fn no_wake_is_spent_on_a_waiter_that_times_out() {
         assert_eq!(sent.into_inner(), received.into_inner());
     });
 }
+
+#[test]
+fn the_guard_hides_no_common_method_of_its_value() {
+    let queue = WaitQueue::new(vec![7]);
+    let mut numbers = queue.lock();
+    numbers.insert(0, 6);
+    assert_eq!((numbers.first().copied(), numbers.remove(1), numbers.iter().count()), (Some(6), 7, 1));
+}

@@ -46,8 +46,8 @@ impl<const N: usize> Futexes<N> {
         self.0.lock(Address(address)).wake_up_to(Address(address), most)
     }
 
-    /// Wakes every waiter on every word. Each looks at its word again, as after any stray wake.
-    pub fn wake_everyone(&self) {
-        self.0.wake_everyone();
+    /// Wakes every waiter in bucket `index`. Each looks at its word again, as after any stray wake.
+    pub fn wake_bucket(&self, index: usize) {
+        self.0.wake_bucket(index);
     }
 }

@@ -7,8 +7,8 @@ use crate::sys::{self, Instant, arch, fork};
 use crate::task::deferred::{Deferred, Wake};
 use crate::task::{Context, Masked, Reason, Task, announce_hold};
 use libc::{c_int, c_long, timespec};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 /// Enough that busy words seldom share a lock. Only touched pages are resident.
 const BUCKETS: usize = 1 << 14;
@@ -19,6 +19,8 @@ static FUTEXES: Futexes<BUCKETS> = Futexes::new();
 const KERNELS_SHARE: u8 = 13;
 /// Each bucket's wakes since the last of those. ORDERING: Relaxed, as a lost count only moves the next.
 static WAKES: [AtomicU8; BUCKETS] = [const { AtomicU8::new(0) }; BUCKETS];
+/// The buckets in which a signal handler could not finish a wake.
+static POSTPONED: [AtomicBool; BUCKETS] = [const { AtomicBool::new(false) }; BUCKETS];
 
 /// libc declares this variadic; on both CPUs that passes integers in the same places.
 #[unsafe(no_mangle)]
@@ -102,10 +104,19 @@ fn wake(address: usize, most: usize) -> usize {
     if masked.is_nested() {
         // We may be a handler on top of the very guard that the wake would need.
         static ROOM: Deferred<Task> = Deferred::new();
-        sched::defer(&ROOM, Wake::Call(|| FUTEXES.wake_everyone()));
+        // ORDERING: Release carries the change of the word to `wake_postponed`.
+        POSTPONED[FUTEXES.index(address)].swap(true, Release);
+        sched::defer(&ROOM, Wake::Call(wake_postponed));
         return 0;
     }
     FUTEXES.wake(address, most)
+}
+
+/// Finishes the wakes that signal handlers had to leave. There is no room for their addresses, only for their buckets.
+fn wake_postponed() {
+    // ORDERING: see `wake`. `defer` orders a handler's flag before this call, so the first look may be Relaxed.
+    let take = |&index: &usize| POSTPONED[index].load(Relaxed) && POSTPONED[index].swap(false, Acquire);
+    (0..BUCKETS).filter(take).for_each(|index| FUTEXES.wake_bucket(index));
 }
 
 #[unsafe(no_mangle)]

@@ -101,7 +101,7 @@ impl<S, K: Copy + Ord, P> Turnstile<S, K, P> {
         // ORDERING: Relaxed. With `WAKE`, an owned word changes only under the guard.
         let word = self.word.load(Relaxed);
         let owner = LockWord::owner_in(word).filter(|_| word & LockWord::WAKE != 0);
-        let due = match (owner, queue.firsts().map(Waiter::level).min()) {
+        let due = match (owner, queue.first_waiters().map(Waiter::level).min()) {
             (Some(owner), Some(best_level)) => InheritedPriority::new(owner, best_level),
             _ => InheritedPriority::NONE,
         };

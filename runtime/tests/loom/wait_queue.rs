@@ -100,7 +100,7 @@ fn a_waiter_whose_priority_rises_takes_its_new_place() {
         let waiter = raised.spawn(pass(&gate));
         raised.set_base_level(0);
         // If it never does, loom gives up on this loop.
-        while gate.lock().first(()).is_none_or(|first| first.level() != 0) {
+        while gate.lock().first_waiter(()).is_none_or(|first| first.level() != 0) {
             thread::yield_now();
         }
         open(&gate);

@@ -35,7 +35,7 @@ impl Limit {
     pub const NONE: Self = Self::Until(Instant::NEVER);
 
     /// Parks the caller, which is a sender if it has a `message`. Returns what is in its parcel afterwards.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     fn wait<T>(self, queue: Guard<'_, T>, message: Option<T>) -> (Result<(), GaveUp>, Option<T>) {
         let deadline = match self {
@@ -90,7 +90,7 @@ impl<T> Channel<T> {
         if !queue.has_receiver {
             return Err(TrySendError::Disconnected(message));
         }
-        if let Some(receiver) = queue.first(Role::Receiver) {
+        if let Some(receiver) = queue.first_waiter(Role::Receiver) {
             // The parcel was empty. Forgetting that `None` spares the compiler the code to drop a message.
             mem::forget(receiver.parcel.replace(Some(message)));
             queue.wake_first(Role::Receiver);
@@ -120,7 +120,7 @@ impl<T> Channel<T> {
     #[track_caller]
     pub fn receive(&self, limit: Limit) -> Result<T, RecvTimeoutError> {
         let mut queue = self.queue.lock();
-        let offered = queue.first(Role::Sender).and_then(|sender| sender.parcel.take());
+        let offered = queue.first_waiter(Role::Sender).and_then(|sender| sender.parcel.take());
         if offered.is_some() {
             queue.wake_first(Role::Sender);
         }

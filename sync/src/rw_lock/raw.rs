@@ -9,16 +9,17 @@
 //! | me                | free, or 1 reader | the writer as it leaves, or downgrades; with `WAKE`, under the guard  |
 //! | any               | with `WAKE`       | `serve`, under the guard                                              |
 //! | free, `WAKE`      | free, or an heir  | `serve`, which wakes the first writer                                 |
-//! | n readers, `WAKE` | n, or n + 1       | `serve`, which wakes the first readers                                |
+//! | n readers, `WAKE` | n, or n + 1       | `serve`, which wakes the first reader                                |
 //!
 //! Neither side starves: a waiting writer keeps new readers out, `turns` lets the sides alternate, and a waiter that has
 //! lost for a millisecond is handed the lock.
 //!
-//! Readers are woken two at a time, and each that gets in wakes two more. So a crowd is soon in if the lock stays open,
-//! and stays asleep if a writer gets there first.
+//! Each side has at most one woken thread on its way at each priority, and a reader that gets in wakes the next. So a
+//! crowd of readers is soon in if the lock stays open, and stays asleep if a writer gets there first.
 //!
 //! Rejected: granting the lock to every waiting reader, as illumos does. The next writer must then wait until each of
-//! them has had a CPU, and all the others queue behind it. Waking them all to compete costs as many switches.
+//! them has had a CPU, and all the others queue behind it. Waking several to compete ends the same way: they lose
+//! together, starve together, and then must all be granted the lock.
 
 use super::turns::{self, Access, Next, Turns};
 use crate::contend::{Contended, Guard, WAKE};
@@ -33,8 +34,6 @@ const FREE: u64 = SHARED;
 const FREE_TO_WRITE: u64 = 0;
 /// The count has 60 bits, so even leaked guards cannot overflow it.
 const READER: u64 = 1 << Owner::FLAG_BITS;
-
-const READERS_WOKEN_AT_ONCE: usize = 2;
 
 pub struct RawRwLock(Turnstile<Turns, Access, Claim>);
 
@@ -106,21 +105,40 @@ impl RawRwLock {
         }
     }
 
-    /// Wakes the first readers. No writer holds the lock, and `WAKE` keeps it so.
-    ///
+    /// Wakes whoever goes next. No writer holds the lock, and `WAKE` keeps it so. True if it made a writer the owner.
+    fn wake_next(&self, queue: &mut Guard<'_, Self>, is_read: bool) -> bool {
+        match turns::choose(queue, is_read) {
+            Next::Writer if is_read => false,
+            _ if turns::promote_if_passed_over(queue) => self.wake_next(queue, is_read),
+            Next::Writer => self.admit_writer(queue),
+            readers => {
+                self.admit_reader(queue, readers);
+                false
+            }
+        }
+    }
+
+    fn admit_writer(&self, queue: &mut Guard<'_, Self>) -> bool {
+        let free = if queue.first_waiter(Access::Read).is_some() { FREE_TO_WRITE } else { FREE };
+        if turns::should_wake(queue, Access::Write) {
+            return self.offer_to_first(queue, Access::Write, free);
+        }
+        self.0.word.store(free, Release);
+        false
+    }
+
     /// ORDERING: Relaxed. A change continues the last release, and the wake carries what `serve` acquired.
-    fn admit_readers(&self, queue: &mut Guard<'_, Self>, next: Next) {
-        let word = &self.0.word;
-        word.fetch_or(SHARED, Relaxed);
-        if queue.first(Access::Read).is_some_and(is_starving) {
-            word.fetch_add(READER - if queue.len() == 1 { WAKE } else { 0 }, Relaxed);
-            return grant(queue, Access::Read);
-        }
+    fn admit_reader(&self, queue: &mut Guard<'_, Self>, next: Next) {
+        let wakes = turns::should_wake(queue, Access::Read);
+        let grants = wakes && queue.first_waiter(Access::Read).is_some_and(is_starving);
         // A late reader finds `WAKE` still set and queues again. By then it is starving, so it is granted the lock.
-        if next != Next::LateReaders {
-            word.fetch_and(!WAKE, Relaxed);
+        let (added, cleared) = (if grants { READER } else { 0 }, if next == Next::LateReaders { 0 } else { WAKE });
+        let _ = self.0.word.fetch_update(Relaxed, Relaxed, |word| Some(((word | SHARED) + added) & !cleared));
+        if grants {
+            grant(queue, Access::Read);
+        } else if wakes {
+            queue.wake_first(Access::Read);
         }
-        queue.wake_up_to(Access::Read, READERS_WOKEN_AT_ONCE);
     }
 }
 
@@ -144,28 +162,24 @@ impl Contended for RawRwLock {
     }
 
     fn serve(&self, queue: &mut Guard<'_, Self>) -> bool {
-        if queue.is_empty() {
+        let handed_over = if queue.is_empty() {
             // The last waiter has given up, and must not keep readers out. An owner keeps the flag until it leaves.
-            let _ = self.0.word.fetch_update(Relaxed, Relaxed, |word| (word & SHARED != 0).then_some(word & !WAKE));
+            let open = |word| LockWord::owner_in(word).is_none().then_some((word | SHARED) & !WAKE);
+            let _ = self.0.word.fetch_update(Relaxed, Relaxed, open);
+            false
+        } else {
+            let word = self.0.word.fetch_or(WAKE, Acquire);
+            LockWord::owner_in(word).is_none() && self.wake_next(queue, word >= READER)
+        };
+        // A woken thread that finds the queue empty does not come back to it, so we must not wait for that.
+        if queue.is_empty() {
             queue.own = Turns::NEW;
-            return false;
         }
-        let word = self.0.word.fetch_or(WAKE, Acquire) & !WAKE;
-        if LockWord::owner_in(word).is_some() {
-            return false;
-        }
-        let is_read = word >= READER;
-        match turns::choose(queue, is_read) {
-            Next::Writer if is_read => false,
-            _ if turns::promote_if_passed_over(queue) => self.serve(queue),
-            Next::Writer => {
-                let free = if queue.first(Access::Read).is_some() { FREE_TO_WRITE } else { FREE };
-                self.offer_to_first(queue, Access::Write, free)
-            }
-            readers => {
-                self.admit_readers(queue, readers);
-                false
-            }
-        }
+        handed_over
+    }
+
+    #[inline]
+    fn came_back(queue: &mut Guard<'_, Self>, access: Access) {
+        queue.own.came_back(access);
     }
 }

@@ -1,4 +1,4 @@
-//! Priority inheritance: a loan is made, travels, follows a change of priority, and is always waived.
+//! Priority inheritance: a level is inherited, travels down a chain, follows a change, and is always given back.
 
 use crate::mutex::{add, add_or_give_up, contested};
 use crate::{green, join_all, with};
@@ -38,7 +38,7 @@ fn a_waiter_lends_its_level_until_the_unlock() {
 }
 
 #[test]
-fn no_loan_outlasts_the_lock_however_it_is_released() {
+fn no_inheritance_outlasts_the_lock_however_it_is_released() {
     for starving in [false, true] {
         check_timed(3, move || {
             let mutex = Rc::new(Mutex::new(0));
@@ -53,7 +53,7 @@ fn no_loan_outlasts_the_lock_however_it_is_released() {
 }
 
 #[test]
-fn a_waiter_that_gives_up_takes_its_loan_back() {
+fn a_waiter_that_gives_up_takes_its_level_back() {
     check_timed(3, || {
         let mutex = Rc::new(Mutex::new(0));
         let (_guard, waiter) = contested(&mutex, false, || at_level(HIGH).spawn(with(&mutex, add_or_give_up)));
@@ -63,9 +63,9 @@ fn a_waiter_that_gives_up_takes_its_loan_back() {
     });
 }
 
-/// This is also the program's first use of priorities, before which locks make no loans.
+/// This is also the program's first use of priorities, before which nobody inherits one.
 #[test]
-fn the_loan_follows_a_change_of_priority_that_races_with_the_wait() {
+fn the_owner_follows_a_change_of_priority_that_races_with_the_wait() {
     check(2, || {
         let (mutex, raised) = (Rc::new(Mutex::new(0)), Identity::unused());
         let guard = mutex.lock().unwrap();
@@ -79,7 +79,7 @@ fn the_loan_follows_a_change_of_priority_that_races_with_the_wait() {
     });
 }
 
-/// The waiter queued before the first use of priorities, and so made no loan.
+/// The waiter queued before the first use of priorities, and so passed none to the owner.
 #[test]
 fn an_owner_that_lowers_itself_inherits_from_an_earlier_waiter() {
     check(3, || {
@@ -94,7 +94,7 @@ fn an_owner_that_lowers_itself_inherits_from_an_earlier_waiter() {
 }
 
 #[test]
-fn a_change_of_priority_that_races_with_the_unlock_leaves_no_loan() {
+fn a_change_of_priority_that_races_with_the_unlock_leaves_nothing_inherited() {
     check(2, || {
         let (mutex, raised) = (Rc::new(Mutex::new(0)), Identity::unused());
         let (guard, waiter) = contested(&mutex, false, || raised.spawn(with(&mutex, add)));
@@ -106,7 +106,7 @@ fn a_change_of_priority_that_races_with_the_unlock_leaves_no_loan() {
 }
 
 #[test]
-fn a_loan_travels_down_a_chain_and_is_waived_all_along_it() {
+fn a_level_travels_down_a_chain_and_is_given_back_all_along_it() {
     check(2, || {
         let (locks, middle) = (Rc::new([Mutex::new(0), Mutex::new(0)]), Identity::unused());
         let (inner, high) = (locks[1].lock().unwrap(), at_level(HIGH));

@@ -140,23 +140,19 @@ fn readers_that_are_woken_together_hold_the_lock_together() {
     });
 }
 
-/// Only two readers are woken at once, so the third is late. It must still get in ahead of the writer that came after it.
+/// A turn takes no time under loom, so the second reader is late. It must still get in ahead of the writer.
 #[test]
 fn readers_keep_their_turn_while_they_overlap() {
-    check(0, || {
+    check(1, || {
         let shared = Rc::new((Lock::new(0), Barrier::new(2)));
         let meet = |(lock, both): &(Lock, Barrier)| lock.read().map(|_guard| drop(both.wait())).unwrap();
         let (guard, threads) = staged(|| {
             let guard = shared.0.write().unwrap();
-            let threads = [|(lock, _): &(Lock, Barrier)| _ = read(lock), |(lock, _): &(Lock, Barrier)| _ = read(lock)];
-            let [first, second] = threads.map(|body| green(&shared, body));
-            let stage = (guard, [first, second, green(&shared, meet), green(&shared, |(lock, _)| _ = write(lock))]);
+            let threads = [green(&shared, meet), green(&shared, |(lock, _)| _ = write(lock)), green(&shared, meet)];
             thread::yield_now();
-            stage
+            (guard, threads)
         });
-        let reading = RwLockWriteGuard::downgrade(guard);
-        shared.1.wait();
-        drop(reading);
+        drop(guard);
         join_all(threads);
         assert_at_rest(&shared.0, 1);
     });

@@ -211,7 +211,6 @@ pub fn sleep_until(deadline: Instant) -> Result<(), Cancelled> {
 /// As `sched::block`, but the wait also ends when the caller's scope is cancelled.
 ///
 /// This marks no scope, because the caller may yet find that it was woken too. If it does fail, it calls `interrupt`.
-#[inline]
 pub fn block(masked: &mut Masked, wait: &Wait, deadline: Instant) -> Outcome {
     with_innermost(|scope| match scope {
         Some(scope) => scope.block(masked, wait, deadline),

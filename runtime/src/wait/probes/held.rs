@@ -30,7 +30,7 @@ thread_local! {
     static HOLDINGS: RefCell<Holdings> = const { RefCell::new(Holdings { era: 0, locks: Vec::new() }) };
 }
 
-/// Lends the caller's list, unless the thread is ending or is in a hook already.
+/// Lends the caller's list, unless the thread is ending or is inside a probe already.
 pub fn with_holdings<R>(f: impl FnOnce(&mut Vec<HeldLock>) -> R) -> Option<R> {
     let lend = |holdings: &RefCell<Holdings>| {
         let (mut holdings, era) = (holdings.try_borrow_mut().ok()?, ERA.load(Relaxed));

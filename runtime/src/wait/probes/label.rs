@@ -24,7 +24,7 @@ pub struct Label {
 }
 
 thread_local! {
-    /// Nanoseconds that the thread has spent parked on watched locks.
+    /// Nanoseconds that the thread has spent parked on locks while probes were on.
     static PARKED: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -102,7 +102,7 @@ impl Label {
     }
 }
 
-/// One try for a watched lock.
+/// One try for a lock while probes are on.
 #[must_use = "the lock is not counted until the attempt ends"]
 pub struct Attempt {
     wanted: HeldLock,
@@ -141,7 +141,7 @@ impl Attempt {
 pub struct ParkTimer(Option<Instant>);
 
 impl ParkTimer {
-    /// Reads the clock only if locks are being watched.
+    /// Reads the clock only if probes are on.
     #[inline]
     pub fn start() -> Self {
         Self(probes_enabled().then(Instant::now))

@@ -21,7 +21,7 @@ use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// A new lock is checked against this many of the latest that the thread holds. Those have edges from the rest.
+/// A new lock is checked against this many of the latest that the thread holds. The earlier ones have edges to those.
 const NEAREST: usize = 8;
 /// The most edges between single locks, about 16 MiB of them. Locks come and go without the checker's knowledge.
 const SINGLE_EDGES: usize = 1 << 16;
@@ -102,7 +102,7 @@ pub fn check_lock_order(on: bool) {
 
 /// All that [the checker](check_lock_order) has reported, oldest first.
 pub fn lock_order_reports() -> Vec<OrderReport> {
-    // As a hook, so that a lock in the allocator does not come back for the graph.
+    // While our list is lent out the probes skip this thread, so a lock in the allocator does not ask for the graph.
     let copy = || graph().reports.clone();
     with_holdings(|_| copy()).unwrap_or_else(copy)
 }

@@ -50,7 +50,7 @@ struct Line<K, P> {
 // SAFETY: the lock gives the value and the waiters to one thread at a time.
 unsafe impl<T: Send, K: Send, P: Send> Sync for WaitQueue<T, K, P> {}
 impl<T: UnwindSafe, K, P> UnwindSafe for WaitQueue<T, K, P> {}
-impl RefUnwindSafe for WaitQueue {}
+impl<K, P> RefUnwindSafe for WaitQueue<(), K, P> {}
 
 impl<T> WaitQueue<T> {
     crate::const_unless_loom! {
@@ -209,17 +209,18 @@ impl<T, K: Copy + Ord, P> WaitQueueGuard<'_, T, K, P> {
     }
 }
 
-/// For setpark's own locks.
+/// For setpark's own locks. A public method here hides any of the same name that the value has, so avoid common names.
 #[doc(hidden)]
 impl<'a, T, K: Copy + Ord, P> WaitQueueGuard<'a, T, K, P> {
     /// The first waiter that has `key`.
     #[inline]
-    pub fn first(&self, key: K) -> Option<&Waiter<K, P>> {
-        self.first_from(key, 0).filter(|waiter| waiter.key == key)
+    pub fn first_waiter(&self, key: K) -> Option<&Waiter<K, P>> {
+        let first = self.waiters().first()?;
+        if first.key >= key { Some(first) } else { self.first_from(key, 0) }.filter(|waiter| waiter.key == key)
     }
 
     /// The first waiter of each key at each level.
-    pub fn firsts(&self) -> impl Iterator<Item = &Waiter<K, P>> {
+    pub fn first_waiters(&self) -> impl Iterator<Item = &Waiter<K, P>> {
         iter::successors(self.waiters().first(), |waiter| self.first_from(waiter.key, waiter.level() + 1))
     }
 
@@ -231,7 +232,7 @@ impl<'a, T, K: Copy + Ord, P> WaitQueueGuard<'a, T, K, P> {
     /// Wakes the first waiter that has `key`, if there is one. It may run at once, so first write what it will read.
     #[inline]
     pub fn wake_first(&mut self, key: K) -> bool {
-        self.wake(|queue| queue.first(key))
+        self.wake(|queue| queue.first_waiter(key))
     }
 
     /// Wakes the first `most` waiters that have `key`, and says how many.
@@ -241,7 +242,7 @@ impl<'a, T, K: Copy + Ord, P> WaitQueueGuard<'a, T, K, P> {
     }
 
     /// Moves the first waiter that has `key` and is at level `from` up among those at level `to`.
-    pub fn promote(&mut self, key: K, from: u8, to: u8) {
+    pub fn promote_waiter(&mut self, key: K, from: u8, to: u8) {
         let Some(waiter) = self.first_from(key, from).map(NonNull::from) else { return };
         // SAFETY: the waiter is in this queue, and cannot leave while we hold the lock.
         unsafe { self.change_level(waiter.as_ref(), to) };

@@ -53,7 +53,9 @@ impl<T, K: Copy + Ord, P> WaitQueueGuard<'_, T, K, P> {
 
     /// As `wait_then`, and also returns the parcel. It calls `changed` under the guard when the caller has joined the
     /// queue, has been nudged, or has given up. That may not panic either.
-    #[inline]
+    ///
+    /// It is always inlined, because each return that follows a switch of stacks is mispredicted.
+    #[inline(always)]
     #[track_caller]
     pub fn wait_with(
         mut self,

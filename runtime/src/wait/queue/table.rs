@@ -39,8 +39,8 @@ impl<const N: usize> AddressTable<N> {
         self.0[address.bucket(N)].lock()
     }
 
-    /// Wakes every waiter on every address.
-    pub fn wake_everyone(&self) {
-        self.0.iter().for_each(|queue| _ = queue.lock().wake_all());
+    /// Wakes every waiter in one bucket, whatever its address.
+    pub fn wake_bucket(&self, bucket: usize) {
+        self.0[bucket].lock().wake_all();
     }
 }

@@ -119,12 +119,13 @@ impl<N: Node> Tree<N> {
     }
 
     /// The first node whose rank is `rank` or later.
-    #[inline]
+    #[inline(always)]
     pub fn first_from(&self, rank: &N::Rank) -> Option<&N> {
         let first = self.first()?;
-        if first.rank() >= *rank {
-            return Some(first);
-        }
+        if first.rank() >= *rank { Some(first) } else { self.search(rank) }
+    }
+
+    fn search(&self, rank: &N::Rank) -> Option<&N> {
         let last = follow(self.ends[RIGHT]).filter(|last| last.rank() >= *rank)?;
         let (mut found, mut cursor) = (last, Some(furthest(last, parent)));
         while let Some(node) = cursor {
@@ -137,13 +138,16 @@ impl<N: Node> Tree<N> {
 
     /// # Safety
     /// `node` is in no tree. It stays alive and unmoved, and keeps its rank, until it is removed.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn insert(&mut self, node: &N) {
+        match (follow(self.ends[LEFT]), follow(self.ends[RIGHT])) {
+            (Some(first), Some(last)) => self.insert_among(node, first, last),
+            _ => self.ends = [Some(NonNull::from(node)); 2],
+        }
+    }
+
+    fn insert_among(&mut self, node: &N, first: &N, last: &N) {
         let (rank, link) = (node.rank(), Some(NonNull::from(node)));
-        let [Some(first), Some(last)] = self.ends.map(follow) else {
-            self.ends = [link; 2];
-            return;
-        };
         let side_for = |other: &N| usize::from(rank >= other.rank());
         let leaf = if side_for(last) == RIGHT {
             self.ends[RIGHT] = link;
@@ -162,8 +166,12 @@ impl<N: Node> Tree<N> {
 
     /// # Safety
     /// `node` is in this tree.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn remove(&mut self, node: &N) {
+        if self.ends[LEFT] == self.ends[RIGHT] { self.ends = [None; 2] } else { self.remove_from_among(node) }
+    }
+
+    fn remove_from_among(&mut self, node: &N) {
         for side in [LEFT, RIGHT] {
             if self.ends[side] == Some(NonNull::from(node)) {
                 let below = child(node, 1 - side).map(|inner| furthest(inner, |other| child(other, side)));
