@@ -14,6 +14,9 @@ const TRIES: usize = 50;
 const TRACES: usize = 20;
 /// How many instructions of a trace may be passed over because no run comes to them.
 const MOST_OFF_PATH: usize = 32;
+/// Tracing is slow, so two traces in a row can both take in something that the runtime does once a second. No run follows
+/// such a trace, and the sweep starts again with a new one.
+const SWEEPS: usize = 4;
 
 pub static RUNTIME: OnceLock<Runtime> = OnceLock::new();
 /// For a report of failure: how many runs have begun, and the place in the trace and the address of the last one's stop.
@@ -87,6 +90,12 @@ fn trace(scenario: &mut impl FnMut()) -> Trace {
 ///
 /// After each run that arrived, `judge` is given the trace up to that instruction, and says whether to go on.
 pub fn at_every_instruction(mut scenario: impl FnMut(), arrive: fn(), mut judge: impl FnMut(&[usize]) -> bool) {
+    let swept = (0..SWEEPS).any(|_| sweep(&mut scenario, arrive, &mut judge));
+    assert!(swept, "runs at full speed do not follow the trace");
+}
+
+/// As `at_every_instruction`, along one trace. False if too much of that is off the path that runs take.
+fn sweep(mut scenario: impl FnMut(), arrive: fn(), mut judge: impl FnMut(&[usize]) -> bool) -> bool {
     let (mut path, mut off_path) = (trace(&mut scenario), 0);
     for place in 0..path.addresses.len() {
         PLACE.store(place + 1, SeqCst);
@@ -98,14 +107,17 @@ pub fn at_every_instruction(mut scenario: impl FnMut(), arrive: fn(), mut judge:
                 ARRIVED.swap(false, SeqCst)
             });
             if arrived && !judge(&path.addresses[..=place]) {
-                return;
+                return true;
             } else if arrived {
                 break;
             }
             // Only a run as slow as the trace goes that way, such as one in which a waiter has starved.
             let Some(Move::RunTo(address)) = trap::failed_move(&route) else { panic!("the stop had no effect") };
             off_path += path.avoid(address);
-            assert!(off_path <= MOST_OFF_PATH, "runs at full speed do not follow the trace");
+            if off_path > MOST_OFF_PATH {
+                return false;
+            }
         }
     }
+    true
 }
