@@ -4,7 +4,8 @@ use crate::support::DEADLINE;
 use crate::sweep::stepped;
 use crate::tick::{race, started, tick_everywhere};
 use setpark::cancel::{self, Cancelled, Token};
-use setpark::sync::{Semaphore, mpsc};
+use setpark::sync::Semaphore;
+use setpark::sync::mpsc::{self, RecvError};
 use setpark::thread;
 use std::time::Duration;
 
@@ -23,13 +24,13 @@ fn a_cancellation_is_never_lost_on_a_thread_about_to_wait() {
 #[test]
 fn a_message_that_meets_a_cancellation_is_received_or_left() {
     stepped(|| {
-        tick_everywhere([(Some(7), None), (None, Some(7))], || {
+        tick_everywhere([Some(7)], || {
             let (token, (sender, receiver)) = (Token::new(), mpsc::sync_channel(1));
             thread::scope(|scope| {
                 let waiter = started(scope, || (token.run(|| receiver.recv_cancellable()), { receiver }));
                 race(|| sender.send(7).unwrap(), || (token.cancel(), thread::yield_now()));
                 let (received, receiver) = waiter.join().unwrap();
-                (received.ok().map(|received| received.unwrap().unwrap()), receiver.try_recv().ok())
+                received.ok().map(|received| received.unwrap().unwrap()).xor(receiver.try_recv().ok())
             })
         });
     });
@@ -38,12 +39,12 @@ fn a_message_that_meets_a_cancellation_is_received_or_left() {
 #[test]
 fn a_close_that_meets_a_cancellation_ends_the_wait_once() {
     stepped(|| {
-        tick_everywhere([false, true], || {
+        tick_everywhere([true], || {
             let (token, (sender, receiver)) = (Token::new(), mpsc::channel::<()>());
             thread::scope(|scope| {
                 let waiter = started(scope, || token.run(|| { receiver }.recv_cancellable().unwrap_or(Ok(()))));
                 race(|| drop(sender), || (token.cancel(), thread::yield_now()));
-                waiter.join().unwrap().map(Result::unwrap_err).is_ok()
+                matches!(waiter.join().unwrap(), Ok(Err(RecvError)) | Err(Cancelled))
             })
         });
     });

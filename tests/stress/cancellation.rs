@@ -5,15 +5,25 @@ use setpark::cancel::{self, Token};
 use setpark::sync::mpsc::{self, SendCancellableError};
 use setpark::sync::{Condvar, Mutex, Semaphore};
 use setpark::thread::{self, JoinCancelled};
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-steps![cancelled_channel, cancelled_permits, cancelled_condvar, cancelled_joins, failing_group];
+steps![
+    cancelled_channel,
+    cancelled_permits,
+    cancelled_condvar,
+    cancelled_joins,
+    failing_group,
+    cancelled_reads,
+    cancelled_requests
+];
 
 /// Calls `wait`, which returns `None` if it was cancelled, under a short deadline, a token, or both.
 ///
 /// The scope must report an error exactly when the wait did.
-pub fn at_risk<T>(actor: &mut Actor, wait: impl FnOnce() -> Option<T>) -> Option<T> {
+fn at_risk<T>(actor: &mut Actor, wait: impl FnOnce() -> Option<T>) -> Option<T> {
     let (kind, time, mut result) = (actor.dice.below(4), actor.dice.moment(), None);
     let run = || result = wait();
     let scope = if kind < 2 {
@@ -30,7 +40,7 @@ pub fn at_risk<T>(actor: &mut Actor, wait: impl FnOnce() -> Option<T>) -> Option
 }
 
 /// Calls `wait` at risk until it succeeds. Now and then it lets one wait run its course, so that a lost wake hangs.
-pub fn persist<T>(actor: &mut Actor, mut wait: impl FnMut() -> Option<T>) -> T {
+fn persist<T>(actor: &mut Actor, mut wait: impl FnMut() -> Option<T>) -> T {
     loop {
         if let Some(result) = if actor.dice.one_in(8) { wait() } else { at_risk(actor, &mut wait) } {
             return result;
@@ -119,4 +129,50 @@ fn failing_group(actor: &mut Actor) {
         }
     });
     assert_eq!(result, Err(failing), "the first error was not the one reported");
+}
+
+/// One byte, or `None` if the read was cancelled.
+fn read_byte(mut stream: impl Read) -> Option<u8> {
+    let mut byte = [0];
+    let result = stream.read_exact(&mut byte).inspect_err(|error| assert!(cancel::is_cancellation(error), "{error}"));
+    result.ok().map(|()| byte[0])
+}
+
+/// setpark's own socket stays usable after a cancellation, and loses no byte.
+fn cancelled_reads(actor: &mut Actor) {
+    let ((near, far), bytes) = (setpark::net::UnixStream::pair().unwrap(), actor.dice.few(1..=40) as u8);
+    actor.together(2, |side, actor| {
+        for byte in 0..bytes {
+            if side == 0 {
+                actor.dawdle();
+                (&near).write_all(&[byte]).unwrap();
+            } else {
+                assert_eq!(persist(actor, || read_byte(&far)), byte, "a byte was lost or doubled");
+            }
+        }
+    });
+}
+
+/// A request on std's socket gets its own reply, or else it is cancelled and no later request can use the connection.
+fn cancelled_requests(actor: &mut Actor) {
+    let ((client, server), requests) = (std::os::unix::net::UnixStream::pair().unwrap(), actor.dice.few(1..=40) as u8);
+    actor.together(2, |side, actor| {
+        if side == 0 {
+            let mut request = [0];
+            while (&server).read_exact(&mut request).is_ok() {
+                actor.dawdle();
+                // The client may have given up.
+                let _ = (&server).write_all(&request);
+            }
+            return;
+        }
+        for request in 0..requests {
+            (&client).write_all(&[request]).unwrap();
+            let Some(reply) = at_risk(actor, || read_byte(&client)) else {
+                return assert_eq!((&client).write(&[0]).map_err(|error| error.kind()), Err(io::ErrorKind::BrokenPipe));
+            };
+            assert_eq!(reply, request, "a request got another's reply");
+        }
+        client.shutdown(Shutdown::Both).unwrap();
+    });
 }
