@@ -138,8 +138,8 @@ pub trait Contended {
         }
     }
 
-    /// Makes the first waiter with `key` the owner if it is starving, and says so. Otherwise it sets the word to `free`,
-    /// and wakes that waiter to compete.
+    /// Makes the first waiter with `key` the owner if it is starving, and says so. Otherwise it sets the word to
+    /// `free`, and wakes that waiter to compete.
     ///
     /// Nobody holds the lock, and `WAKE` keeps it so.
     #[inline]

@@ -8,8 +8,8 @@ use setpark_runtime::internal::WaitQueueGuard;
 use setpark_runtime::internal::{Arrival, Instant, MODELLED, Request, Waiter};
 use std::time::Duration;
 
-/// How long a waiter may lose before it is starving, as in Go and parking_lot. A hand-over costs a switch or two, so one
-/// each millisecond is lost in the noise. Time stands still under loom, so there one loss is enough.
+/// How long a waiter may lose before it is starving, as in Go and parking_lot. A hand-over costs a switch or two, so
+/// one each millisecond is lost in the noise. Time stands still under loom, so there one loss is enough.
 pub const STARVES_AFTER: Duration = if MODELLED { Duration::ZERO } else { Duration::from_millis(1) };
 
 /// The parcel of a thread that waits for a lock or a permit.

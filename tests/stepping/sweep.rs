@@ -14,12 +14,13 @@ const TRIES: usize = 50;
 const TRACES: usize = 20;
 /// How many instructions of a trace may be passed over because no run comes to them.
 const MOST_OFF_PATH: usize = 32;
-/// Tracing is slow, so two traces in a row can both take in something that the runtime does once a second. No run follows
-/// such a trace, and the sweep starts again with a new one.
+/// Tracing is slow, so two traces in a row can both take in something that the runtime does once a second. No run
+/// follows such a trace, and the sweep starts again with a new one.
 const SWEEPS: usize = 4;
 
 pub static RUNTIME: OnceLock<Runtime> = OnceLock::new();
-/// For a report of failure: how many runs have begun, and the place in the trace and the address of the last one's stop.
+/// For a report of failure: how many runs have begun, and the place in the trace and the address of the last one's
+/// stop.
 static RUNS: AtomicUsize = AtomicUsize::new(0);
 static PLACE: AtomicUsize = AtomicUsize::new(0);
 static ADDRESS: AtomicUsize = AtomicUsize::new(0);

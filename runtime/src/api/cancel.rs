@@ -1,7 +1,8 @@
 //! Deadlines and cancellation, for waits in any crate.
 //!
 //! A deadline or a [`Token`] belongs to a stretch of code, its *scope*, and covers every wait inside it. Nothing is
-//! unwound or killed: a wait fails with an error, and the code returns in its usual way. Once cancelled, a scope stays so.
+//! unwound or killed: a wait fails with an error, and the code returns in its usual way. Once cancelled, a scope stays
+//! so.
 //!
 //! ```
 //! use setpark::{cancel, sync::mpsc};

@@ -98,8 +98,8 @@ impl<T> Wait<T> {
 
     /// Arms an ended wait for a new generation, which the wakers of earlier ones cannot end. `None` once they run out.
     pub fn next_generation(&self) -> Option<Generation> {
-        // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes that as it shares the `Generation`.
-        // The Release is as in `reset`.
+        // ORDERING: Relaxed: only the waiter changes an ended wait, and it publishes that as it shares the
+        // `Generation`. The Release is as in `reset`.
         let generation = (self.word.load(Relaxed) | STATE).checked_add(1)?;
         self.word.store(generation | ARMED, Release);
         Some(Generation(generation))

@@ -21,15 +21,15 @@ use crate::task::{Inheritance, LockWait, LockWord, Masked, Owner, Rank, SpinLock
 use std::fmt::Write;
 
 crate::model_static! {
-    /// Held by the one walker, who alone takes two `inheritance` locks at once. Only nested locks lead here. The value is
-    /// the last number that was given to a wait.
+    /// Held by the one walker, who alone takes two `inheritance` locks at once. Only nested locks lead here. The value
+    /// is the last number that was given to a wait.
     static WALKING: SpinLock<u64> = SpinLock::new(Rank::DeadlockWalk, 0);
 }
 
 /// Withdraws the wait that `me` has just declared for `lock`, if it closes a cycle, and says so.
 pub fn withdraw_if_closed(masked: &Masked, me: &'static Task, lock: &LockWord) -> bool {
-    // ORDERING: SeqCst keeps our declaration before our loads of the owners. So the last thread to join a cycle sees all
-    // of it.
+    // ORDERING: SeqCst keeps our declaration before our loads of the owners. So the last thread to join a cycle sees
+    // all of it.
     fence(SeqCst);
     let owner_waits = |owner: &Task| owner.inheritance.with(masked, |inheritance| inheritance.waits_for.is_some());
     let mut walking = lock.owner().and_then(find).is_some_and(owner_waits).then(|| WALKING.lock(masked));

@@ -44,7 +44,8 @@ impl<S, K: Copy + Ord, P> Turnstile<S, K, P> {
         }
     }
 
-    /// Declares that the caller waits for this lock, until the result is dropped. `kind` and `label` name it in reports.
+    /// Declares that the caller waits for this lock, until the result is dropped. `kind` and `label` name it in
+    /// reports.
     ///
     /// # Panics
     /// If there is no deadline and the wait would close a cycle.

@@ -10,7 +10,8 @@ const QUEUES: usize = if MODELLED { 1 } else { 256 };
 #[derive(Clone, Copy)]
 pub enum Table {
     Channels,
-    /// Apart, or a thread that slept on a futex lock's address could use up a wake that was meant for the lock's waiter.
+    /// Apart, or a thread that slept on a futex lock's address could use up a wake that was meant for the lock's
+    /// waiter.
     Futexes,
 }
 

@@ -3,8 +3,8 @@
 //! Invariant: the queue holds the receiver only while there is no message, and senders only while there is no room. So
 //! it never holds both.
 //!
-//! Each waiter's parcel has room for one message. Its waker fills or empties that, so a woken thread has nothing left to
-//! do and no race to lose. No message is dropped under the guard.
+//! Each waiter's parcel has room for one message. Its waker fills or empties that, so a woken thread has nothing left
+//! to do and no race to lose. No message is dropped under the guard.
 //!
 //! Rejected: std's channel over routed futex waits. It spins and yields before it parks, which delays the very
 //! thread that it waits for.

@@ -18,8 +18,8 @@ use std::{fmt, time::Duration};
 /// A waiting writer keeps new readers out, so a thread that reads twice at once can deadlock, as it can with std's. A
 /// writer inherits the [priority](setpark_runtime::thread::Priority) of the best waiter; readers do not.
 ///
-/// Priority comes before arrival, so higher readers pass a waiting writer. A waiter that has been passed 200 times joins
-/// those who passed it.
+/// Priority comes before arrival, so higher readers pass a waiting writer. A waiter that has been passed 200 times
+/// joins those who passed it.
 ///
 /// ```
 /// let routes = setpark::sync::RwLock::new(vec!["/"]);

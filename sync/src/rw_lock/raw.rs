@@ -11,8 +11,8 @@
 //! | free, `WAKE`      | free, or an heir  | `serve`, which wakes the first writer                                 |
 //! | n readers, `WAKE` | n, or n + 1       | `serve`, which wakes the first reader                                |
 //!
-//! Neither side starves: a waiting writer keeps new readers out, `turns` lets the sides alternate, and a waiter that has
-//! lost for a millisecond is handed the lock.
+//! Neither side starves: a waiting writer keeps new readers out, `turns` lets the sides alternate, and a waiter that
+//! has lost for a millisecond is handed the lock.
 //!
 //! Each side has at most one woken thread on its way at each priority, and a reader that gets in wakes the next. So a
 //! crowd of readers is soon in if the lock stays open, and stays asleep if a writer gets there first.

@@ -132,8 +132,8 @@ pub fn promote_if_passed_over(queue: &mut Guard<'_>) -> bool {
         queue.own.passes = if lower.is_some() { queue.own.passes + 1 } else { 0 };
         return false;
     };
-    // A writer is to be handed the lock, because only as its owner does it inherit a priority. If it were only woken, the
-    // higher waiters would sleep at a free lock until it had a CPU. A reader inherits nothing either way.
+    // A writer is to be handed the lock, because only as its owner does it inherit a priority. If it were only woken,
+    // the higher waiters would sleep at a free lock until it had a CPU. A reader inherits nothing either way.
     if oldest.key() == Access::Write {
         oldest.parcel.set(Claim::Starving);
     }

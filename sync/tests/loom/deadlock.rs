@@ -115,7 +115,8 @@ fn a_chain_whose_near_end_moves_on_closes_no_cycle() {
     });
 }
 
-/// Walks leave shortcuts along a chain that ends at a running thread, just as that thread closes the chain into a cycle.
+/// Walks leave shortcuts along a chain that ends at a running thread, just as that thread closes the chain into a
+/// cycle.
 #[test]
 fn no_shortcut_skips_the_thread_that_closes_a_cycle() {
     check(1, || {

@@ -238,7 +238,8 @@ pub fn is_active() -> bool {
     !ScopeRef::current().0.is_null()
 }
 
-/// The earlier of `deadline` and that of the caller's scope. A caller that waits in the kernel calls `check` afterwards.
+/// The earlier of `deadline` and that of the caller's scope. A caller that waits in the kernel calls `check`
+/// afterwards.
 #[inline]
 pub fn limit(deadline: Instant) -> Instant {
     with_innermost(|scope| scope.map_or(deadline, |scope| scope.deadline.min(deadline)))

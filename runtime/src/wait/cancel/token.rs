@@ -157,10 +157,12 @@ impl Token {
         Some(action)
     }
 
-    /// Has the thread that cancels this token call `callback`. If it has been cancelled already, the caller does so now.
+    /// Has the thread that cancels this token call `callback`. If it has been cancelled already, the caller does so
+    /// now.
     ///
-    /// A callback is kept for as long as the token. To keep one for a shorter time, give it to a [`child`](Self::child):
-    /// when the last clone of a token is dropped, its callbacks are dropped without being called.
+    /// A callback is kept for as long as the token. To keep one for a shorter time, give it to a
+    /// [`child`](Self::child): when the last clone of a token is dropped, its callbacks are dropped without being
+    /// called.
     pub fn on_cancel(&self, callback: impl FnOnce() + Send + 'static) {
         let mut new = Callbacks::from([Box::new(callback) as _]);
         self.with_audience(&Masked::new(), |audience| {
