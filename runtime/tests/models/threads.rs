@@ -11,6 +11,7 @@ mod scope;
 
 use crate::policy::Cause;
 use crate::sched::modelled::{Identity, calls, check, turn_green};
+use crate::sched::run_next_if_new;
 use crate::sys::Cell;
 use crate::sys::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::task::{Masked, Task, Wait};

@@ -2,7 +2,7 @@
 
 use super::handle::Thread;
 use super::packet::ResultCell;
-use crate::api::green::run_next_if_new;
+use super::run_next_if_new;
 use crate::sched;
 use crate::sys::{self, Instant};
 use crate::task::{Masked, Reason, assert_may_park};

@@ -26,6 +26,7 @@ pub use std::thread::{AccessError, LocalKey, Result, available_parallelism, pani
 
 pub(crate) use {run::run_on, spawn::spawn_on};
 
+use super::green::run_next_if_new;
 use crate::sched;
 use crate::sys::Instant;
 use crate::task::{Masked, Reason, Wait, assert_may_park, local};

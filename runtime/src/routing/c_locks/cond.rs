@@ -3,8 +3,8 @@
 //! Invariant: a green waiter releases its mutex and queues under one hold of its bucket's lock. So a signal from a
 //! later holder of the mutex finds it.
 //!
-//! A signal wakes one waiter in glibc and one of ours, because we cannot tell whether glibc had any. POSIX allows a wait
-//! to return early.
+//! A signal wakes one waiter in glibc and one of ours, because we cannot tell whether glibc had any. POSIX allows a
+//! wait to return early.
 
 use super::acquire::{pthread_mutex_lock, pthread_mutex_unlock};
 use super::bucket::{Parked, Want};

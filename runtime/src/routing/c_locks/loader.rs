@@ -1,6 +1,7 @@
 //! Noticing a library that will bind to glibc's functions instead of ours, before any of its code runs.
 //!
-//! Such a library's `pthread_cond_signal` leaves no trace if glibc knows of no waiter, so a parked one would never wake.
+//! Such a library's `pthread_cond_signal` leaves no trace if glibc knows of no waiter, so a parked one would never
+//! wake.
 
 use super::table;
 use crate::sys;

@@ -10,7 +10,7 @@
 //! | That code                                   | Is dealt with by                                                |
 //! |---------------------------------------------|-----------------------------------------------------------------|
 //! | another process                             | leaving shared locks, and other special kinds, to glibc         |
-//! | glibc's own wait on a condition variable    | waking a waiter beforehand, which then tries the mutex on a timer |
+//! | glibc's own wait on a condition variable    | waking a waiter first, which then tries the mutex on a timer    |
 //! | a library with `RTLD_DEEPBIND` or `dlmopen` | leaving every lock to glibc once one has been loaded            |
 //!
 //! Rejected: locks of our own in place of glibc's, which any such code would corrupt.

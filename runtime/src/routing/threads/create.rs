@@ -71,7 +71,7 @@ pub fn without_adoption<R>(f: impl FnOnce() -> R) -> R {
 }
 
 /// Wraps a new green thread's job in std's start routine, which gives the thread this name and the caller's captured
-/// output. That takes a spawn from about 0.3 µs to 2.
+/// output. It makes a spawn several times slower.
 pub fn through_std(job: Arc<dyn Job>, name: Option<&str>) -> Arc<dyn Job> {
     struct Sendable(Arc<dyn Job>);
     // SAFETY: the job runs on the thread that it was made for.
@@ -80,7 +80,9 @@ pub fn through_std(job: Arc<dyn Job>, name: Option<&str>) -> Arc<dyn Job> {
     if !is_enabled() || Platform::get().glibc.caller_holds_loader_lock() {
         return job;
     }
-    let builder = name.into_iter().fold(thread::Builder::new(), |builder, name| builder.name(name.into()));
+    // The thread has its stack already. Any size will do, but without one std would use `RUST_MIN_STACK`.
+    let builder =
+        name.into_iter().fold(thread::Builder::new().stack_size(0), |builder, name| builder.name(name.into()));
     let job = Sendable(job);
     // SAFETY: the closure runs once, when the job that we return is run.
     match with_intent(Intent::Take, || builder.spawn(move || unsafe { { job }.0.run() })) {
@@ -124,7 +126,8 @@ sys::route! {
                     return 0;
                 }
                 Intent::Usual if is_stds => {
-                    if let Some(scheduler) = sched::current_scheduler().filter(|scheduler| scheduler.adopts_std_threads.load(Relaxed)) {
+                    let scheduler = sched::current_scheduler();
+                    if let Some(scheduler) = scheduler.filter(|scheduler| scheduler.adopts_std_threads.load(Relaxed)) {
                         let spawned = Adopted::spawn(scheduler, stack_size(attributes), start, |id| thread.write(id));
                         return spawned.map_or(libc::EAGAIN, |()| 0);
                     }

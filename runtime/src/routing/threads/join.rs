@@ -73,7 +73,12 @@ sys::route! {
 
     fn pthread_timedjoin_np(thread: pthread_t, result: *mut *mut c_void, time: *const timespec) -> c_int {
         // SAFETY: the caller vouches for the arguments.
-        unsafe { pthread_clockjoin_np(thread, result, libc::CLOCK_REALTIME, time) }
+        unsafe {
+            if Adopted::of(thread).is_some() {
+                return pthread_clockjoin_np(thread, result, libc::CLOCK_REALTIME, time);
+            }
+            pthread_timedjoin_np::real(thread, result, time)
+        }
     }
 
     fn pthread_clockjoin_np(
@@ -85,7 +90,8 @@ sys::route! {
         // SAFETY: the caller vouches for the arguments.
         unsafe {
             if let Some(thread) = Adopted::of(thread) {
-                return join(thread, result, time.as_ref().map_or(Some(Instant::NEVER), |time| deadline::on(clock, time)));
+                let deadline = time.as_ref().map_or(Some(Instant::NEVER), |time| deadline::on(clock, time));
+                return join(thread, result, deadline);
             }
             pthread_clockjoin_np::real(thread, result, clock, time)
         }
