@@ -45,7 +45,8 @@ fn no_two_threads_of_two_processes_have_the_same_tid() {
 fn glibc_keeps_its_scratch_buffers_to_what_a_small_stack_can_hold() {
     const DIGITS: i32 = 16_000;
     let print = || {
-        let (own_frames, mut text) = ([0u8; 24 << 10], vec![0; 2 * DIGITS as usize]);
+        let own_frames = [0u8; 24 << 10];
+        let mut text = vec![0; 2 * DIGITS as usize];
         black_box(&own_frames);
         // SAFETY: the buffer is that long, and the arguments suit the format.
         let length = unsafe { libc::snprintf(text.as_mut_ptr(), text.len(), c"%.*f".as_ptr(), DIGITS, 0.1f64) };
