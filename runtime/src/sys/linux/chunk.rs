@@ -10,7 +10,7 @@ use super::{calls, procfs, sandbox};
 use crate::sys::arch::{LEAST_GUARD, page_size};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::{fs, io, ops::Range};
+use std::{io, ops::Range};
 
 const MADV_GUARD_INSTALL: i32 = 102;
 
@@ -179,7 +179,7 @@ static MAX_MAP_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 fn read_max_map_count() -> usize {
     const KERNELS_DEFAULT: usize = 65_530;
-    let read = || fs::read_to_string("/proc/sys/vm/max_map_count").ok()?.trim().parse().ok();
+    let read = || procfs::Text::read(format_args!("/proc/sys/vm/max_map_count"))?.number();
     let last = Some(MAX_MAP_COUNT.load(Relaxed)).filter(|&last| last != 0);
     let limit = procfs::apart(read).flatten().or(last).unwrap_or(KERNELS_DEFAULT);
     MAX_MAP_COUNT.store(limit, Relaxed);

@@ -3,8 +3,8 @@
 //! The kernel grants a mapping whether or not it has the pages, and kills the process when it runs short. To refuse a
 //! thread in time we have to ask: of the machine, and of each control group that the process is in.
 
-use super::procfs;
-use std::{fs, path::Path};
+use super::procfs::{self, Text};
+use std::{fmt, path::Path};
 
 /// Bytes left for the running threads, or a sixteenth of the limit if that is less.
 const RESERVE: usize = 64 << 20;
@@ -43,26 +43,29 @@ const VERSION_2: Controller = Controller {
 };
 
 impl Room {
-    /// The room under the tightest limit. `None` without `/proc` or a kernel thread to read it. Allocates.
+    /// The room under the tightest limit. `None` without `/proc` or a kernel thread to read it.
     pub fn measure() -> Option<Self> {
-        procfs::apart(|| Self::under(Path::new("/")))?
+        procfs::apart(|| Self::under(""))?
     }
 
-    fn under(root: &Path) -> Option<Self> {
-        let machine = fs::read_to_string(root.join("proc/meminfo")).ok()?;
-        let bytes = |name| field(&machine, name).map(|kib| kib << 10);
+    fn under(root: &str) -> Option<Self> {
+        let machine = Text::read(format_args!("{root}/proc/meminfo"))?;
+        let bytes = |name| field(machine.as_str(), name).map(|kib| kib << 10);
         let (total, swap) = (bytes("MemTotal:")?, bytes("SwapFree:").unwrap_or(0));
         let mut room = Self::new(total, bytes("MemAvailable:")? + swap, "the machine's memory (MemAvailable)");
         // Each line is "number:controllers:path", and version 2 names no controllers.
-        for line in fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default().lines() {
-            let (controller, path) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-                [_, "", path] => (VERSION_2, path),
-                [_, names, path] if names.split(',').any(|name| name == "memory") => (VERSION_1, path),
+        let memberships = Text::read(format_args!("{root}/proc/self/cgroup"));
+        for line in memberships.as_ref().map_or("", Text::as_str).lines() {
+            let (controller, path) = match line.split_once(':').and_then(|(_, rest)| rest.split_once(':')) {
+                Some(("", path)) => (VERSION_2, path),
+                Some((names, path)) if names.split(',').any(|name| name == "memory") => (VERSION_1, path),
                 _ => continue,
             };
             // A container may have only the upper part of the path, with its own group at the mount.
             let groups = Path::new(path.trim_start_matches('/')).ancestors();
-            let rooms = groups.map(|group| controller.room(&root.join(controller.mount).join(group), total, swap));
+            let rooms = groups.map(|group| {
+                controller.room(format_args!("{root}/{}/{}", controller.mount, group.display()), total, swap)
+            });
             room = rooms.flatten().fold(room, Self::min);
         }
         Some(room)
@@ -75,11 +78,11 @@ impl Room {
 
 impl Controller {
     /// The room in one group, if its limit is below the machine's `total`. Any free `swap` is taken to be open to it.
-    fn room(&self, group: &Path, total: usize, swap: usize) -> Option<Room> {
-        let number = |file| fs::read_to_string(group.join(file)).ok()?.trim().parse::<usize>().ok();
+    fn room(&self, group: fmt::Arguments<'_>, total: usize, swap: usize) -> Option<Room> {
+        let number = |file| Text::read(format_args!("{group}/{file}"))?.number();
         let limit = number(self.limit).filter(|&limit| limit < total)?;
-        let counts = fs::read_to_string(group.join("memory.stat")).ok()?;
-        let reclaimable: usize = self.reclaimable.iter().filter_map(|name| field(&counts, name)).sum();
+        let counts = Text::read(format_args!("{group}/memory.stat"))?;
+        let reclaimable: usize = self.reclaimable.iter().filter_map(|name| field(counts.as_str(), name)).sum();
         Some(Room::new(limit, (limit + reclaimable + swap).saturating_sub(number(self.usage)?), self.name))
     }
 }
@@ -94,6 +97,7 @@ fn field(text: &str, name: &str) -> Option<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::fs;
 
     const MIB: usize = 1 << 20;
     const MACHINE: (&str, &str) = ("proc/meminfo", "MemTotal: 8388608 kB\nMemAvailable: 4194304 kB\nSwapFree: 0 kB\n");
@@ -104,7 +108,7 @@ mod tests {
             fs::create_dir_all(root.join(path).parent().unwrap()).unwrap();
             fs::write(root.join(path), text).unwrap();
         }
-        let room = Room::under(&root);
+        let room = Room::under(root.to_str().unwrap());
         fs::remove_dir_all(root).unwrap();
         room.map(|room| (room.bytes / MIB, room.limit))
     }

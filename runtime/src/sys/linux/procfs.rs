@@ -8,9 +8,10 @@
 
 use super::{calls, platform::Platform, pthread};
 use crate::sys::{Instant, arch::syscall, sanitizer};
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::{fmt, io, io::Write, time::Duration};
+use std::{ffi::OsStr, fmt, fs::File, os::unix::ffi::OsStrExt, time::Duration};
 
 /// Calls `f` on a kernel thread whose descriptors are its own, and waits for it. `None` if the kernel refuses a thread.
 pub fn apart<R: Send>(f: impl FnOnce() -> R + Send) -> Option<R> {
@@ -26,6 +27,34 @@ pub fn apart<R: Send>(f: impl FnOnce() -> R + Send) -> Option<R> {
 fn leave_descriptor_table() {
     // SAFETY: the flag makes the call close only the caller's copies, and the caller uses none of them.
     unsafe { syscall(libc::SYS_close_range, [0, u32::MAX as usize, libc::CLOSE_RANGE_UNSHARE as usize]) };
+}
+
+/// A small file's text, or as much as fits. It is read without the program's allocator, which a thread of `apart` must
+/// not wait for: its caller blocks a worker meanwhile, and the allocator's lock may be with a thread that has none.
+pub struct Text {
+    bytes: [u8; 8192],
+    length: usize,
+}
+
+impl Text {
+    pub fn read(path: fmt::Arguments<'_>) -> Option<Self> {
+        let mut name = io::Cursor::new([0u8; 1024]);
+        name.write_fmt(path).ok()?;
+        let mut file = File::open(OsStr::from_bytes(&name.get_ref()[..name.position() as usize])).ok()?;
+        let mut text = Self { bytes: [0; _], length: 0 };
+        while let count @ 1.. = file.read(&mut text.bytes[text.length..]).ok()? {
+            text.length += count;
+        }
+        Some(text)
+    }
+
+    pub fn as_str(&self) -> &str {
+        self.bytes[..self.length].utf8_chunks().next().map_or("", |chunk| chunk.valid())
+    }
+
+    pub fn number(&self) -> Option<usize> {
+        self.as_str().trim().parse().ok()
+    }
 }
 
 /// Opens a file, makes one `SYS_read` or `SYS_write` on it, and closes it. It does not allocate.
