@@ -1,0 +1,3 @@
+module neighbour
+
+go 1.22
