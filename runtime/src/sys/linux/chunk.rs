@@ -8,6 +8,7 @@
 use super::platform::Platform;
 use super::{calls, procfs, sandbox};
 use crate::sys::arch::{LEAST_GUARD, page_size};
+use crate::sys::fatal::fatal;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{io, ops::Range};
@@ -146,10 +147,14 @@ impl Chunk {
             let first = slots.trailing_zeros() as usize;
             let count = (slots >> first).trailing_ones() as usize;
             let (start, length) = (self.guard_of(first).start, count * self.slot_bytes);
-            // SAFETY: as the caller promised. If the kernel refuses, the old mapping stays.
-            if unsafe { calls::map_at(Some(start), length) }.is_ok() {
-                avoid_huge_pages(start, length);
+            // If the kernel refuses, the old mapping usually stays. But it may leave a hole, which anyone could map.
+            // SAFETY: as the caller promised. The advice changes nothing, and fails only over a hole.
+            if unsafe {
+                calls::map_at(Some(start), length).is_err() && calls::advise(start, length, libc::MADV_NORMAL).is_err()
+            } {
+                fatal("the kernel ran out of memory while it replaced some idle stacks, and has unmapped them");
             }
+            avoid_huge_pages(start, length);
             // These keep the mappings that `protect` counted. `guard` tries again for any that fail.
             (first..first + count).filter(|_| self.protected).for_each(|index| _ = self.protect_guard(index));
             slots &= slots.wrapping_add(1 << first);

@@ -77,12 +77,15 @@ impl Room {
 }
 
 impl Controller {
-    /// The room in one group, if its limit is below the machine's `total`. Any free `swap` is taken to be open to it.
+    /// The room in one group, if its limit is below the machine's `total`. It may use the free `swap`, up to its
+    /// own limit on that.
     fn room(&self, group: fmt::Arguments<'_>, total: usize, swap: usize) -> Option<Room> {
         let number = |file| Text::read(format_args!("{group}/{file}"))?.number();
         let limit = number(self.limit).filter(|&limit| limit < total)?;
         let counts = Text::read(format_args!("{group}/memory.stat"))?;
         let reclaimable: usize = self.reclaimable.iter().filter_map(|name| field(counts.as_str(), name)).sum();
+        let own_swap = || Some(number("memory.swap.max")?.saturating_sub(number("memory.swap.current")?));
+        let swap = swap.min(own_swap().unwrap_or(swap));
         Some(Room::new(limit, (limit + reclaimable + swap).saturating_sub(number(self.usage)?), self.name))
     }
 }

@@ -10,7 +10,8 @@ static FILTERED_AT_START: AtomicBool = AtomicBool::new(false);
 
 /// Looks for a filter with no call that one would forbid. It opens a file, so only start-up calls it.
 pub fn look_at_start() {
-    let status = std::fs::read("/proc/thread-self/status").unwrap_or_default();
+    // Without `/proc` there is no safe way to ask, so assume the worst.
+    let Ok(status) = std::fs::read("/proc/thread-self/status") else { return FILTERED_AT_START.store(true, Relaxed) };
     let mode = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"Seccomp:"));
     FILTERED_AT_START.fetch_or(mode.is_some_and(|mode| mode.trim_ascii() != b"0"), Relaxed);
 }
