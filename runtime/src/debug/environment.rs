@@ -2,6 +2,7 @@
 
 use super::dump::dump;
 use super::recording::{self, Timeline, emit_events};
+use crate::routing::threads::without_adoption;
 use crate::sched::events;
 use crate::sys::print;
 use crate::wait::probes::order::check_lock_order;
@@ -109,14 +110,15 @@ pub fn dump_on_sigquit() -> io::Result<()> {
         // signal-hook cannot restore a default action.
         let mut signals = Signals::new::<_, i32>([])?;
         let handle = signals.handle();
-        thread::Builder::new().name("setpark-dump".into()).spawn(move || {
+        let listen = move || {
             for _ in &mut signals {
                 print(format!("setpark: {}\n", dump()));
                 if Probe::Stats.is_on() {
                     print_stats();
                 }
             }
-        })?;
+        };
+        without_adoption(|| thread::Builder::new().name("setpark-dump".into()).spawn(listen))?;
         handle.add_signal(SIGQUIT)
     };
     if !*done {

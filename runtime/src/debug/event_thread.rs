@@ -5,6 +5,7 @@
 
 use super::emit;
 use super::timeline::{Names, TraceWriter};
+use crate::routing::threads::without_adoption;
 use crate::sched::events::{READER, Reader, What};
 use crate::sched::{census, events};
 use crate::sys::{Instant, Stop, fork::Process};
@@ -59,7 +60,8 @@ fn mailbox() -> io::Result<&'static Sender<Request>> {
                 return Ok(&mailbox.0);
             }
             let (sender, requests) = mpsc::channel();
-            thread::Builder::new().name("setpark-events".into()).spawn(move || serve(&requests)).map_err(|error| {
+            let builder = thread::Builder::new().name("setpark-events".into());
+            without_adoption(|| builder.spawn(move || serve(&requests))).map_err(|error| {
                 io::Error::new(error.kind(), format!("no thread could be started to read events: {error}"))
             })?;
             MAILBOX.get_or_init(|| (sender, Process::current()))
