@@ -48,7 +48,7 @@ fn back_end_url(text: &str) -> Result<String, String> {
 
 fn main() -> ExitCode {
     let options = Options::parse();
-    match start_logging().and_then(|()| Runtime::builder().build_default()).and_then(|()| run(&options)) {
+    match start_logging().and_then(|()| run(&options)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("gateway: {error}");
@@ -65,8 +65,10 @@ fn start_logging() -> io::Result<()> {
 }
 
 fn run(options: &Options) -> io::Result<()> {
-    // The usual limit of 1,024 descriptors would allow about 200 clients.
+    // The usual limit of 1,024 descriptors would allow about 200 clients. The runtime prepares for the limit that it
+    // finds, so this comes first.
     rlimit::increase_nofile_limit(u64::MAX)?;
+    Runtime::builder().build_default()?;
     let stop = stop_on_signal()?;
     let listener = TcpListener::bind(&options.listen)
         .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {:?}: {error}", options.listen)))?;

@@ -14,6 +14,8 @@ pub fn enter() -> io::Result<Option<&'static Platform>> {
         return Ok(None);
     }
     let Some(platform) = Platform::detect()? else { return Ok(None) };
+    // For each runtime, as the program may have raised its limit since the last.
+    crate::sys::grow_descriptor_table();
     HOOKS.call_once(|| {
         preempt::install();
         overflow::install();

@@ -5,6 +5,7 @@ mod caller_stack;
 mod calls;
 pub mod chunk;
 pub mod descriptor;
+mod descriptor_table;
 pub mod elf;
 pub mod epoll;
 mod foreign_code;
@@ -31,6 +32,7 @@ pub mod tick_signal;
 pub use asleep::Asleep;
 pub use caller_stack::caller_stack_size;
 pub use calls::*;
+pub use descriptor_table::grow_descriptor_table;
 pub use epoll::Epoll;
 pub use host::Host;
 #[cfg(feature = "routing")]
