@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Loads the `gateway` example and its tokio twin with wrk, in turn, and prints a table of the medians.
+"""Loads the `gateway` example, on green and on OS threads, and its tokio twin with wrk, and prints the medians.
 
-Both ask the same back end, which runs in a process of its own. It needs `wrk` on the PATH.
+All ask the same back end, which runs in a process of its own. It needs `wrk` on the PATH.
 """
 
 import argparse
@@ -108,16 +108,25 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     programs = {"setpark": build("--example", "gateway"), "tokio": build("--manifest-path", str(HERE / "Cargo.toml"))}
 
+    # The example on OS threads shows how much of a difference is ureq's, and how much the runtime's.
+    contenders = {
+        "setpark": [programs["setpark"]],
+        "OS threads": ["env", "SETPARK_THREADS=os", programs["setpark"]],
+        "tokio": [programs["tokio"]],
+    }
+
     runs: dict[str, list[dict[str, float]]] = {}
     for case, query in list(CASES.items()) * options.rounds:
-        for name, program in programs.items():
+        for name, command in contenders.items():
+            if query and name == "OS threads":
+                continue  # No deadline ends a wait in ureq there.
             with server(programs["setpark"], "--as-back-end") as (_, back_end):
                 settings = [
                     f"--deadline-ms={DEADLINE_MS}",
                     f"--back-end={back_end}users",
                     f"--back-end={back_end}orders",
                 ]
-                with server(program, *settings) as (pid, url):
+                with server(*command, *settings) as (pid, url):
                     run = measure(pid, f"{url}?{query}", options.connections, options.seconds)
             runs.setdefault(f"{case}, {name}", []).append(run)
 
