@@ -32,7 +32,7 @@ fn debuggee() {
         named("ended").spawn(|| ()).unwrap().join().unwrap();
         await_state(spawn(AWKWARD, || in_locker(|| drop(LOCK.lock()))), State::Parked);
         await_state(spawn("sleeper", || in_sleeper(|| KernelGate::new().wait())), State::Blocked);
-        let spinner = spawn("spinner", || in_spinner(|| (0..).for_each(|n: u64| _ = black_box(n))));
+        let spinner = spawn("spinner", || in_spinner(|| (0..u64::MAX).for_each(|n| _ = black_box(n))));
         let _mask = loop {
             thread::yield_now();
             let mask = setpark::interrupt::disable();
