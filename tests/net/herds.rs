@@ -78,6 +78,24 @@ fn stds_sockets_wake_no_herd_either() {
     wakes_no_herd(|| near.try_clone().unwrap().read_exact(&mut [0]).unwrap(), || (&far).write_all(b"x").unwrap());
 }
 
+#[cfg(feature = "routing")]
+#[test]
+fn an_event_wakes_few_of_the_threads_that_share_an_epoll_set() {
+    use std::os::fd::{FromRawFd, OwnedFd};
+    let (reader, writer) = io::pipe().unwrap();
+    let event = || libc::epoll_event { events: libc::EPOLLIN as u32, u64: 0 };
+    // SAFETY: the events outlive the calls, and the set is ours.
+    unsafe {
+        let set = OwnedFd::from_raw_fd(libc::epoll_create1(libc::EPOLL_CLOEXEC));
+        libc::epoll_ctl(set.as_raw_fd(), libc::EPOLL_CTL_ADD, reader.as_raw_fd(), &mut event());
+        let wait = || {
+            assert_eq!(libc::epoll_wait(set.as_raw_fd(), &mut event(), 1, -1), 1);
+            (&reader).read_exact(&mut [0]).unwrap();
+        };
+        wakes_no_herd(wait, || (&writer).write_all(b"x").unwrap());
+    }
+}
+
 #[test]
 fn clients_of_a_full_unix_listener_neither_poll_nor_take_a_kernel_thread_each() {
     let folder = tempfile::tempdir().unwrap();

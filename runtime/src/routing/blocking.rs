@@ -7,6 +7,7 @@ use crate::sched;
 use crate::sys::route;
 use crate::task::Context;
 use libc::{addrinfo, c_char, c_int, id_t, idtype_t, off_t, pid_t, rusage, siginfo_t, sockaddr, socklen_t};
+use std::{ffi::CStr, net::IpAddr};
 
 /// Makes `call`, and first gives up the caller's CPU if it `may_wait`.
 #[inline]
@@ -16,6 +17,13 @@ pub fn give_up_cpu<R>(may_wait: bool, call: impl FnOnce() -> R) -> R {
     } else {
         call()
     }
+}
+
+/// Whether `host` has to be looked up. An address that is written in digits does not.
+fn is_name(host: *const c_char) -> bool {
+    // SAFETY: only `getaddrinfo` calls this, and its caller vouches for the string.
+    let text = (!host.is_null()).then(|| unsafe { CStr::from_ptr(host) }.to_str());
+    text.is_some_and(|text| !text.is_ok_and(|text| text.parse::<IpAddr>().is_ok()))
 }
 
 /// Each entry is a function's signature, and the condition under which it may wait.
@@ -36,7 +44,7 @@ blocking! {
         service: *const c_char,
         hints: *const addrinfo,
         found: *mut *mut addrinfo,
-    ) -> c_int, if !host.is_null();
+    ) -> c_int, if is_name(host);
     fn getnameinfo(
         address: *const sockaddr,
         length: socklen_t,

@@ -14,8 +14,16 @@
 //! | `signal_stack` | `sigaltstack`                                                            |
 //! | `stack_bounds` | `pthread_getattr_np`                                                     |
 //!
-//! To route another function, write it inside `route!` in its family's file, where `name::real` is libc's own. Then
-//! give it a row in `docs/compatibility.md`, and a test in `tests/routing` that hangs if it blocks its worker.
+//! A *family* is a set of functions that `SETPARK_ROUTING_OFF` turns off together. `sleeps`, `descriptors/` and
+//! `blocking` are one family each. The futex calls and the stack's functions have none, and are always on.
+//!
+//! To route another function:
+//! 1. If it need only give up its CPU, add one line to `blocking!` in `blocking.rs`, and go to step 5.
+//! 2. Otherwise write it inside `route!`, in the file of its kin. There `name::real` is libc's own function.
+//! 3. Call `name::real` unless its `Family` is on and the caller's `Context` is `Green`. Ask `Context::of_libc_caller`
+//!    just before parking, because only that sees a signal handler. For a descriptor, `Call` does all of this.
+//! 4. Hold nothing with a destructor while an OS thread is in `name::real`, as `pthread_cancel` may unwind it.
+//! 5. Give it a row in `docs/compatibility.md`, and a test in `tests/routing`.
 
 cfg_if::cfg_if! {
     if #[cfg(feature = "routing")] {

@@ -8,7 +8,7 @@ use crate::routing::sleeps::park_until;
 use crate::sys::{Direction, Instant, descriptor, route};
 use crate::task::Context;
 use crate::wait::cancel::{self, Cancelled};
-use crate::wait::descriptor::wait_for_any;
+use crate::wait::descriptor::{retry, wait_for_any};
 use libc::{c_int, c_short, epoll_event, fd_set, nfds_t, pollfd, sigset_t, timespec, timeval};
 use std::{fs, os::fd::RawFd, ptr, slice, time::Duration};
 
@@ -53,15 +53,22 @@ fn wait(
         return Some(0);
     }
     let calls = interests.iter().map(|&(fd, direction)| Call::begin(fd, direction)).collect::<Option<Vec<_>>>()?;
+    let mut wait_until = |deadline| match on_cancel {
+        // `epoll_wait` takes the events that it finds, so threads that share a set take turns like readers.
+        OnCancel::GoOn if !cancel::is_active() => {
+            Ok(retry(calls[0].fd, Direction::Read, || Ok(deadline), || look().ok_or_else(descriptor::would_block)).ok())
+        }
+        _ => wait_for_any(&interests, deadline, &mut look),
+    };
     let mut wait = || {
         let leases = calls.iter().map(|call| call.number.leased_until(Claim::Watched, start));
         if let Some(end) = leases.min().flatten()
-            && let Some(found) = wait_for_any(&interests, deadline.min(end), &mut look)?
+            && let Some(found) = wait_until(deadline.min(end))?
         {
             return Ok(found);
         }
         calls.iter().for_each(|call| call.number.renew(call.fd, call.direction, Claim::Watched, Duration::MAX));
-        wait_for_any(&interests, deadline, &mut look).map(Option::unwrap_or_default)
+        wait_until(deadline).map(Option::unwrap_or_default)
     };
     Some(wait().unwrap_or_else(|Cancelled| {
         if on_cancel == OnCancel::GoOn {
