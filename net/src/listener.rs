@@ -28,7 +28,7 @@ impl<T: Kind> Listener<T> {
     pub fn accept<S: Kind, A>(&self, accept: fn(&T) -> io::Result<(S, A)>) -> io::Result<(Socket<S>, A)> {
         let deadline = if poller::may_block() { None } else { Some(self.deadline(Direction::Read)?) };
         let (stream, peer) = match deadline.filter(|&deadline| deadline != AT_ONCE) {
-            Some(deadline) => poller::accept(self.number(), deadline, || accept(self.std()))?,
+            Some(deadline) => poller::accept(self.number(), deadline, || true, || accept(self.std()))?,
             None => accept(self.std())?,
         };
         Ok((Socket::accepted(stream, self)?, peer))

@@ -170,6 +170,24 @@ fn a_waiter_never_gets_the_bytes_of_the_next_file_with_its_number() {
 }
 
 #[test]
+fn accept_and_epoll_wait_fail_when_their_number_gets_another_file() {
+    in_order(|| {
+        // SAFETY: `old` goes on to own the number, and so a copy of `new`.
+        let replace =
+            |old: &dyn AsRawFd, new: &dyn AsRawFd| _ = unsafe { libc::dup2(new.as_raw_fd(), old.as_raw_fd()) };
+        let [old, new] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let error = ended_by(|| old.accept(), || replace(&old, &new)).unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::EBADF));
+
+        // SAFETY: the call takes no pointer, and the set is ours.
+        let [old, new] = [(); 2].map(|()| unsafe { OwnedFd::from_raw_fd(libc::epoll_create1(libc::EPOLL_CLOEXEC)) });
+        // SAFETY: all zeroes is an event, and there is room for one.
+        let wait = || (unsafe { libc::epoll_wait(old.as_raw_fd(), &mut mem::zeroed(), 1, -1) }, errno());
+        assert_eq!(ended_by(wait, || replace(&old, &new)), (-1, libc::EBADF));
+    });
+}
+
+#[test]
 fn a_change_that_passes_routing_by_only_delays_a_call() {
     success_of(&mut child_test(|| {
         in_order(|| {

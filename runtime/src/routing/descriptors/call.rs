@@ -16,6 +16,8 @@ use std::{cell::Cell, io, os::fd::RawFd};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     WithoutBlocking,
+    /// As the caller asked, when that is known to return at once.
+    Ready,
     /// As the caller asked, which may block its kernel thread.
     AsAsked,
 }
@@ -75,16 +77,22 @@ impl Call {
         Self { fd, direction, number, generation: number.generations.current(), errno: errno() }
     }
 
+    /// Whether the descriptor still names the file that it did when this call began.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.number.generations.current() == self.generation
+    }
+
     /// Makes one of libc's calls on the descriptor, unless that has been closed since this call began.
     #[inline]
     pub fn make(&self, mode: Mode, call: impl FnOnce() -> isize) -> io::Result<usize> {
         let call = || usize::try_from(call()).map_err(|_| io::Error::last_os_error());
-        let result = if mode == Mode::WithoutBlocking {
+        let result = if mode != Mode::AsAsked {
             // A closer waits for this try, so it must not be preempted.
             let _masked = task::disable();
             self.number.generations.during(self.generation, call)
         } else {
-            (self.number.generations.current() == self.generation).then(call)
+            self.is_open().then(call)
         };
         result.unwrap_or_else(|| Err(io::Error::from_raw_os_error(libc::EBADF)))
     }
@@ -102,11 +110,13 @@ impl Call {
             let result = retry(self.fd, self.direction, deadline, || match attempt(Mode::WithoutBlocking) {
                 // Only a blocking call learns that a datagram socket has been shut down, and then it does not block.
                 Err(error) if is_would_block(&error) && plan.get() != Plan::NoWait && self.input_has_ended() => {
-                    attempt(Mode::AsAsked)
+                    attempt(Mode::Ready)
                 }
                 result => result,
             });
             match (result, plan.get()) {
+                // The next try reports the close.
+                (Err(error), _) if is_would_block(&error) && !self.is_open() => return attempt(Mode::WithoutBlocking),
                 (Err(error), Plan::Leased) if is_would_block(&error) => {}
                 (Err(error), Plan::InKernel) if is_would_block(&error) => return attempt(Mode::AsAsked),
                 (result, _) => return result,

@@ -25,7 +25,12 @@ fn accept_with(fd: c_int, accept: impl Fn() -> c_int) -> c_int {
     let deadline = descriptor::socket_timeout(fd, Direction::Read).map_or(Instant::NEVER, Instant::after);
     // The number may have been closed behind our back, and this wait holds no lease that would end.
     waits::confirm(fd, Direction::Read);
-    let accepted = call.finish(waits::accept(fd, deadline, || call.make(Mode::WithoutBlocking, || accept() as isize)));
+    let accepted = call.finish(waits::accept(
+        fd,
+        deadline,
+        || call.is_open(),
+        || call.make(Mode::WithoutBlocking, || accept() as isize),
+    ));
     Number::of(accepted as c_int).inspect(|number| number.forget_kind());
     accepted as c_int
 }
@@ -50,7 +55,7 @@ fn connect_once(call: &Call, mode: Mode, flags: c_int, connect: impl Fn() -> c_i
 fn finish_connecting(call: &Call, unfinished: io::Error, connect: impl Fn() -> c_int) -> io::Result<usize> {
     // A second `connect` gives the outcome, and leaves the socket in the state that a blocking one would have.
     let outcome = call.run(|mode| {
-        if mode == Mode::WithoutBlocking {
+        if mode == Mode::WithoutBlocking && call.is_open() {
             descriptor::check_ready(call.fd, Direction::Write)?;
         }
         call.make(mode, || connect() as isize)

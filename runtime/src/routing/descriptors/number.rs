@@ -2,7 +2,7 @@
 //!
 //! Before a call parks it must know that the file is in blocking mode, when its timeout ends, and that it is in the
 //! epoll set. Asking takes three system calls, which is a fifth of a round trip on loopback. So an answer is *leased*:
-//! later calls rely on it until the lease ends, and one that is still waiting then wakes up and asks.
+//! calls that begin before the lease ends rely on it. One that has waited for the lease's length wakes up and asks.
 //!
 //! The routed functions that change a file end the leases at once. A change that passes them by, through a raw system
 //! call or in another process, therefore only delays a call, and never changes its result.
@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::{os::fd::RawFd, process, time::Duration};
 
 /// A lease lasts this fraction of the time for which its answer has held, so a file that keeps changing gets little.
-const AGE_PER_LEASE: u32 = 4;
+const AGE_PER_LEASE: u32 = 2;
 /// The longest lease, and so the longest that a change behind our back can delay a call.
 const LONGEST_LEASE: Duration = Duration::from_millis(100);
 /// How long `close` waits for a try that is under way. One that takes longer is blocked in the kernel, where it holds
@@ -45,6 +45,8 @@ pub enum Claim {
 #[derive(Default)]
 struct Lease {
     end: AtomicU64,
+    /// In nanoseconds.
+    length: AtomicU64,
     /// The count of changes before the question was asked.
     changes: AtomicU64,
 }
@@ -114,12 +116,12 @@ impl Number {
         &self.leases[if let Claim::Blocks(direction) = claim { direction as usize } else { 2 }]
     }
 
-    /// When the lease on `claim` ends, if it has not ended by `now`.
+    /// Until when a wait that begins `now` may rely on `claim`. `None` if its lease has ended.
     #[inline]
     pub fn leased_until(&self, claim: Claim, now: Instant) -> Option<Instant> {
         let lease = self.lease(claim);
         let unchanged = matches!(claim, Claim::Watched) || lease.changes.load(Relaxed) == CHANGES.load(Relaxed);
-        Some(Instant(lease.end.load(Relaxed))).filter(|&end| unchanged && end > now)
+        (unchanged && lease.end.load(Relaxed) > now.0).then(|| Instant(now.0 + lease.length.load(Relaxed)))
     }
 
     /// Asks the kernel how long a call in `direction` would wait, and leases the answer. `None` if it would not.
@@ -143,7 +145,9 @@ impl Number {
             self.steady_since.store(now.0, Relaxed);
         }
         let age = now.since(Instant(self.steady_since.load(Relaxed)));
-        self.lease(claim).end.store(now.plus((age / AGE_PER_LEASE).min(LONGEST_LEASE).min(longest)).0, Relaxed);
+        let length = (age / AGE_PER_LEASE).min(LONGEST_LEASE).min(longest);
+        self.lease(claim).length.store(length.as_nanos() as u64, Relaxed);
+        self.lease(claim).end.store(now.plus(length).0, Relaxed);
     }
 
     fn end_leases(&self) {

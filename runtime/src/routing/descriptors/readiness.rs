@@ -1,7 +1,7 @@
 //! `poll`, `select` and `epoll_wait`. Every result is that of libc's own call with no timeout, and between such looks
 //! the caller parks. A call that changes the signal mask is libc's, because the mask is the worker's.
 
-use super::call::{Call, is_connected_stream, is_routed};
+use super::call::{Call, Mode, is_connected_stream, is_routed};
 use super::number::Claim;
 use crate::routing::convert::{duration, errno, set_errno};
 use crate::routing::sleeps::park_until;
@@ -168,8 +168,10 @@ unsafe fn wait_to_select(count: c_int, sets: [*mut fd_set; 3], timeout: Option<D
 /// # Safety
 /// As for `epoll_wait`.
 unsafe fn wait_for_events(set: c_int, events: *mut epoll_event, most: c_int, timeout: c_int) -> Option<c_int> {
+    let call = Call::begin(set, Direction::Read)?;
     // SAFETY: as the caller promised.
-    let look = || unsafe { epoll_wait::real(set, events, most, 0) };
+    let once = || unsafe { epoll_wait::real(set, events, most, 0) as isize };
+    let look = || call.finish(call.make(Mode::WithoutBlocking, once)) as c_int;
     wait(milliseconds(timeout), OnCancel::GoOn, || vec![(set, Direction::Read)], look)
 }
 

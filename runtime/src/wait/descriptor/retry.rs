@@ -59,10 +59,15 @@ pub fn retry<R>(
 /// and a spare worker takes over meanwhile.
 ///
 /// Rejected: setting `O_NONBLOCK`. Every other holder of an inherited listener would start to get `WouldBlock`.
-pub fn accept<R>(fd: RawFd, deadline: Instant, mut accept: impl FnMut() -> io::Result<R>) -> io::Result<R> {
+pub fn accept<R>(
+    fd: RawFd,
+    deadline: Instant,
+    is_open: impl Fn() -> bool,
+    mut accept: impl FnMut() -> io::Result<R>,
+) -> io::Result<R> {
     let attempt = || match descriptor::check_ready(fd, Direction::Read) {
-        // A socket that is not listening will never be ready, and `accept` has the error for that.
-        Err(error) if descriptor::socket_option(fd, libc::SO_ACCEPTCONN) == Some(1) => Err(error),
+        // A socket that is closed or not listening will never be ready, and `accept` has the error for that.
+        Err(error) if is_open() && descriptor::socket_option(fd, libc::SO_ACCEPTCONN) == Some(1) => Err(error),
         _ => unrouted(&mut accept),
     };
     Call::new(fd, Direction::Read, deadline).in_turn(attempt)

@@ -56,7 +56,8 @@ impl<'a, B: Buffer> Transfer<'a, B> {
     #[inline]
     pub fn advance(&mut self, fd: RawFd, mut call: impl FnMut(&[B], bool) -> io::Result<usize>) -> io::Result<()> {
         // A call that meets a socket's error takes it away, but it is the caller's next call that must report it.
-        while self.done == 0 || poll_now(fd, 0)? & libc::POLLERR == 0 {
+        // `POLLERR` alone may only mean that a healthy socket has timestamps in its error queue.
+        while self.done == 0 || poll_now(fd, 0)? != libc::POLLERR | libc::POLLHUP {
             let count = match self.offset {
                 0 => call(self.buffers, self.done == 0)?,
                 offset => call(&[self.buffers[0].after(offset)], false)?,
