@@ -172,9 +172,10 @@ fn a_waiter_never_gets_the_bytes_of_the_next_file_with_its_number() {
 #[test]
 fn accept_and_epoll_wait_fail_when_their_number_gets_another_file() {
     in_order(|| {
-        // SAFETY: `old` goes on to own the number, and so a copy of `new`.
-        let replace =
-            |old: &dyn AsRawFd, new: &dyn AsRawFd| _ = unsafe { libc::dup2(new.as_raw_fd(), old.as_raw_fd()) };
+        let replace = |old: &dyn AsRawFd, new: &dyn AsRawFd| {
+            // SAFETY: `old` goes on to own the number, and so a copy of `new`.
+            unsafe { libc::dup2(new.as_raw_fd(), old.as_raw_fd()) };
+        };
         let [old, new] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
         let error = ended_by(|| old.accept(), || replace(&old, &new)).unwrap_err();
         assert_eq!(error.raw_os_error(), Some(libc::EBADF));

@@ -3,7 +3,7 @@
 use super::convert::{duration, with_errno};
 use super::futex::{FutexResult, Futexes};
 use crate::sched;
-use crate::sys::{self, Instant, arch, fork};
+use crate::sys::{self, Instant, fork, forward_to_kernel};
 use crate::task::deferred::{Deferred, Wake};
 use crate::task::{Context, Masked, Reason, Task, announce_hold};
 use libc::{c_int, c_long, timespec};
@@ -33,7 +33,7 @@ unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: us
         } else if number == libc::SYS_sigaltstack {
             return libc::sigaltstack(a as _, b as _).into();
         } else {
-            arch::syscall(number, [a, b, c, d, e, f])
+            forward_to_kernel(number, [a, b, c, d, e, f])
         }
     })
 }
@@ -68,7 +68,7 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
             let most = (value as c_int).max(1) as usize;
             if is_kernels_turn(address) {
                 // SAFETY: as the caller promised.
-                let result = unsafe { arch::syscall(libc::SYS_futex, arguments) };
+                let result = unsafe { forward_to_kernel(libc::SYS_futex, arguments) };
                 return sys::check(result).map_or(result, |woken| result + wake(address, most - woken) as c_long);
             }
             woken = wake(address, most);
@@ -80,14 +80,14 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
         libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
             // After the kernel, which may change the second word. Our waiters cannot be moved, so they all wake.
             // SAFETY: as the caller promised.
-            let result = unsafe { arch::syscall(libc::SYS_futex, arguments) };
+            let result = unsafe { forward_to_kernel(libc::SYS_futex, arguments) };
             let woken = wake(address, usize::MAX) + wake(second_address, usize::MAX);
             return if result < 0 { result } else { result + woken as c_long };
         }
         _ => {}
     }
     // SAFETY: as the caller promised.
-    unsafe { arch::syscall(libc::SYS_futex, arguments) + woken as c_long }
+    unsafe { forward_to_kernel(libc::SYS_futex, arguments) + woken as c_long }
 }
 
 /// Whether this wake goes first to OS threads and masked ones, which a queue of ours that never empties would starve.

@@ -54,6 +54,16 @@ impl Original {
     }
 }
 
+/// What libc's `syscall` does, but with the result in the kernel's form and no change to `errno`.
+///
+/// # Safety
+/// The arguments are valid for that system call.
+#[inline(always)]
+pub unsafe fn forward_to_kernel(number: libc::c_long, arguments: [usize; 6]) -> libc::c_long {
+    // SAFETY: as the caller promised.
+    unsafe { crate::sys::arch::syscall(number, arguments) }
+}
+
 /// Makes a module `name`, whose function `real` calls the definition of `name` that ours hides.
 macro_rules! original {
     (fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty; $($more:item)*) => {
