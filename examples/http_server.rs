@@ -42,7 +42,8 @@ fn main() -> ExitCode {
 }
 
 fn listen(options: &Options) -> io::Result<std::convert::Infallible> {
-    raise_descriptor_limit();
+    // The soft limit on descriptors is often 1,024, or 256. If it cannot be lifted, connections wait their turn.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let listener = TcpListener::bind(&options.listen)
         .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {:?}: {error}", options.listen)))?;
     writeln!(io::stdout(), "http://{}/", listener.local_addr()?)?;
@@ -62,18 +63,6 @@ fn listen(options: &Options) -> io::Result<std::convert::Infallible> {
                 }
                 thread::sleep(ACCEPT_PAUSE);
             }
-        }
-    }
-}
-
-/// Lifts the soft limit on descriptors, often 1,024, to the hard one.
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` outlives both calls.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
         }
     }
 }

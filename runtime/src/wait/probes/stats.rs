@@ -89,7 +89,7 @@ pub fn tally(taken_at: Place, made_at: Place) -> Option<&'static Tally> {
         return None;
     }
     let key = ptr::from_ref(taken_at).addr() ^ ptr::from_ref(made_at).addr().rotate_left(20);
-    let first = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
+    let first = ((key as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize;
     let row = (first..first + PROBES).map(|index| &TABLE[index % ROWS]).find(|row| row.serves(taken_at, made_at));
     if row.is_none() {
         MISSED.fetch_add(1, Relaxed);
