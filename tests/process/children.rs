@@ -3,6 +3,7 @@
 //! Each test has a process of its own and no deadline's thread, so that nothing holds a lock of std's at the fork.
 
 use crate::support::*;
+use setpark::sync::{Condvar, Mutex};
 use setpark::thread;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -96,4 +97,30 @@ fn an_overflow_in_a_child_is_reported() {
         assert_eq!(status.signal(), Some(libc::SIGABRT));
     }));
     assert_mentions(&text(&output.stderr), &["thread 'forker' has overflowed its stack"]);
+}
+
+#[test]
+fn a_child_may_release_and_use_a_lock_that_its_parents_threads_wait_for() {
+    static LOCK: Mutex<bool> = Mutex::new(false);
+    static CHANGED: Condvar = Condvar::new();
+    success_of(&mut child_test(|| {
+        setpark::run(|| {
+            let sleepers =
+                [(); 3].map(|()| thread::spawn(|| drop(CHANGED.wait_while(LOCK.lock().unwrap(), |done| !*done))));
+            let_others_park();
+            let mut held = Some(LOCK.lock().unwrap());
+            let lockers = [(); 3].map(|()| thread::spawn(|| drop(LOCK.lock())));
+            let_others_park();
+            let in_child = || {
+                let locker = thread::spawn(|| (*LOCK.lock().unwrap() = true, CHANGED.notify_all()));
+                thread::sleep(5 * MS);
+                drop(CHANGED.wait_while(held.take().unwrap(), |done| !*done));
+                locker.join().map_or(1, |_| 42)
+            };
+            assert_eq!(forked(in_child).code(), Some(42));
+            *held.unwrap() = true;
+            CHANGED.notify_all();
+            sleepers.into_iter().chain(lockers).for_each(|thread| thread.join().unwrap());
+        });
+    }));
 }

@@ -27,6 +27,16 @@ impl Stack {
 }
 
 pub mod fork {
+    /// Such a build does not tell the child of a `fork` from its parent.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Process(pub u64);
+
+    impl Process {
+        pub fn current() -> Self {
+            Self(1)
+        }
+    }
+
     /// Such a build has no workers that a `fork` could leave behind.
     pub fn has_workers() -> bool {
         true

@@ -6,7 +6,7 @@ use crate::policy::Cause;
 use crate::sched;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::sanitizer::{Hidden, Revealed};
-use crate::sys::{self, UnsafeCell};
+use crate::sys::{self, UnsafeCell, fork::Process};
 use crate::task::{Masked, Rank, RawSpinLock, TaskList, Wait, Wakeup};
 use std::ops::{Deref, DerefMut};
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -45,6 +45,8 @@ pub struct WaitQueue<T = (), K = (), P = ()> {
 struct Line<K, P> {
     waiters: Tree<Waiter<K, P>>,
     last_arrival: Arrival,
+    /// The process whose threads the waiters are.
+    process: Process,
 }
 
 // SAFETY: the lock gives the value and the waiters to one thread at a time.
@@ -66,7 +68,7 @@ impl<T, K, P> WaitQueue<T, K, P> {
         /// An empty queue whose waiters have keys or parcels.
         #[doc(hidden)]
         pub fn keyed(value: T) -> Self {
-            let line = UnsafeCell::new(Line { waiters: Tree::new(), last_arrival: Arrival(0) });
+            let line = UnsafeCell::new(Line { waiters: Tree::new(), last_arrival: Arrival(0), process: Process(0) });
             Self { lock: RawSpinLock::new(), length: AtomicU32::new(0), line, value: UnsafeCell::new(value) }
         }
     }
@@ -79,7 +81,17 @@ impl<T, K, P> WaitQueue<T, K, P> {
 
     #[inline(always)]
     pub(super) fn lock_under(&self, masked: Masked) -> WaitQueueGuard<'_, T, K, P> {
-        WaitQueueGuard { locked: self.acquire(&masked), masked: Some(masked) }
+        let guard = WaitQueueGuard { locked: self.acquire(&masked), masked: Some(masked) };
+        self.line.with_mut(|line| {
+            // SAFETY: we hold the lock, and the guard has lent nothing yet.
+            let line = unsafe { &mut *line };
+            // The child of a `fork` has none of the threads that waited in its parent.
+            if !self.seems_empty() && line.process != Process::current() {
+                line.waiters = Tree::new();
+                self.length.store(0, Relaxed);
+            }
+        });
+        guard
     }
 
     #[inline(always)]
@@ -290,6 +302,7 @@ impl<'a, T, K: Copy + Ord, P> WaitQueueGuard<'a, T, K, P> {
     pub(super) unsafe fn insert(&mut self, waiter: &Waiter<K, P>) {
         // SAFETY: as the caller promised. Only `change_level` changes a rank.
         unsafe { self.line().waiters.insert(waiter) };
+        self.line().process = Process::current();
         self.locked.queue.length.store(self.len() as u32 + 1, Relaxed);
     }
 
