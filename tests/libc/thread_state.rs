@@ -150,6 +150,23 @@ fn os_threads_start_from_green_ones() {
 }
 
 #[test]
+#[cfg(feature = "routing")]
+fn setuid_leaves_every_kernel_thread_with_the_same_users() {
+    success_of(&mut child_test(|| {
+        // SAFETY: the calls take no pointer. Only root can give up its users like this, and get one of them back.
+        let user = unsafe { if libc::setresuid(1000, 1000, 0) == 0 { 0 } else { libc::getuid() } };
+        // SAFETY: as above.
+        assert_eq!(setpark::run(|| unsafe { libc::setuid(user) }), 0);
+        let statuses = std::fs::read_dir("/proc/self/task").unwrap();
+        let users: std::collections::HashSet<_> = statuses
+            .filter_map(|task| std::fs::read_to_string(task.unwrap().path().join("status")).ok())
+            .filter_map(|status| status.lines().find(|line| line.starts_with("Uid:")).map(String::from))
+            .collect();
+        assert_eq!(users.len(), 1, "{users:?}");
+    }));
+}
+
+#[test]
 fn setuid_returns_whichever_thread_calls_it() {
     // SAFETY: the id does not change.
     let keep_id = || assert_eq!(unsafe { libc::setuid(libc::getuid()) }, 0);

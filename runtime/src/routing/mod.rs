@@ -11,6 +11,7 @@
 //! | `blocking`     | calls that only give up their CPU first, such as `getaddrinfo`           |
 //! | `c_locks/`     | pthread mutexes, condition variables and rwlocks                         |
 //! | `threads/`     | `pthread_create` and its kin, for std's threads                          |
+//! | `credentials`  | `setuid`                                                                 |
 //! | `signal_stack` | `sigaltstack`                                                            |
 //! | `stack_bounds` | `pthread_getattr_np`                                                     |
 //!
@@ -47,6 +48,7 @@ cfg_if::cfg_if! {
     if #[cfg(all(feature = "routing", not(setpark_tsan)))] {
         mod blocking;
         mod c_locks;
+        mod credentials;
         mod deadline;
         mod descriptors;
         mod signal_stack;
