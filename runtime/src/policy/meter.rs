@@ -117,6 +117,8 @@ impl Meter {
         let sleeps =
             before.zip(self.sleeps.get()).map_or((ending == Ending::Unseated).into(), |(then, now)| now - then);
         // A thread that computes for long between its sleeps would crowd the cores if it ran without a seat.
-        (on_core, on_core.as_nanos() < u128::from(sleeps) * (BLOCKED_LIMIT / 2).as_nanos())
+        let computed_little =
+            on_core < elapsed / 100 || on_core.as_nanos() < u128::from(sleeps) * (BLOCKED_LIMIT / 2).as_nanos();
+        (on_core, sleeps != 0 && computed_little)
     }
 }
