@@ -15,7 +15,7 @@ pub enum Cause {
     Timer,
     /// Its descriptor is ready.
     Socket,
-    /// An OS thread, or a thread of another runtime, has woken it.
+    /// An OS thread or a thread of another runtime has woken it, or its wait ended while it was switching away.
     Outside,
     /// It has yielded.
     Yielded,

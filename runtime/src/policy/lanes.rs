@@ -61,7 +61,7 @@ pub struct Lanes<F: Fifo> {
     waiting_at: [u32; LEVELS],
     /// How many threads in a row have run next.
     streak: u32,
-    /// The last charge was for a batch of runs, which together took less than a quantum.
+    /// The last charge was for a batch of runs, which together took less than a quantum, and no thread is newer.
     runs_are_short: bool,
     quantum: Quantum,
     /// The state of a cheap generator of random numbers.
@@ -123,6 +123,7 @@ impl<F: Fifo> Lanes<F> {
         let kind = match cause {
             Cause::Spawned => {
                 account.open(now, self.quantum);
+                self.runs_are_short = false;
                 Kind::Even
             }
             Cause::Moved => account.class().kind(),

@@ -166,7 +166,7 @@ impl Worker {
                     return false;
                 }
                 // It was woken while it was switching away.
-                self.requeue_slow(masked, unlisted(), Cause::Notified);
+                self.requeue_slow(masked, unlisted(), Cause::Outside);
             }
             Stop::Preempted => {
                 let outranked = self.cpu.get().queue.occupied().meets(Classes::above(thread.level()));
