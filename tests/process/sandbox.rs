@@ -55,7 +55,7 @@ fn listed_calls() -> impl Iterator<Item = c_long> {
         SYS_set_robust_list SYS_gettid SYS_getpid SYS_getrandom SYS_futex SYS_sched_yield SYS_nanosleep
         SYS_clock_nanosleep SYS_clock_gettime SYS_rt_sigaction SYS_rt_sigprocmask SYS_rt_sigreturn SYS_sigaltstack
         SYS_tgkill SYS_timer_create SYS_timer_settime SYS_timer_delete SYS_restart_syscall SYS_epoll_create1
-        SYS_epoll_ctl SYS_epoll_pwait SYS_ppoll SYS_eventfd2 SYS_fcntl SYS_openat SYS_read SYS_pread64 SYS_write SYS_close
+        SYS_epoll_ctl SYS_epoll_pwait SYS_ppoll SYS_eventfd2 SYS_fcntl SYS_dup3 SYS_openat SYS_read SYS_pread64 SYS_write SYS_close
         SYS_close_range SYS_statx SYS_newfstatat SYS_fstat SYS_lseek SYS_sched_getaffinity SYS_prlimit64 SYS_getrusage SYS_getsockopt SYS_getsockname SYS_getpeername
     };
     calls.into_iter().map(|(name, number)| {
