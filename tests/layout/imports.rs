@@ -5,8 +5,8 @@ use crate::{RUNTIME, Sources};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// The folders, from the ground up. Those in one row may import each other, but not in a circle.
-const LAYERS: [&[&str]; 9] =
-    [&["sys"], &["task"], &["policy"], &["stack"], &["sched"], &["wait"], &["routing"], &["debug", "sim"], &["api"]];
+const LAYERS: [&[&str]; 10] =
+    [&["sys"], &["task"], &["policy"], &["stack"], &["sched"], &["wait"], &["routing"], &["debug"], &["api"], &["sim"]];
 /// The only files outside the folders. They stand above every layer.
 const TOP_FILES: [&str; 2] = ["lib.rs", "internal.rs"];
 

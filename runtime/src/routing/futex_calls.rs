@@ -27,6 +27,10 @@ static POSTPONED: [AtomicBool; BUCKETS] = [const { AtomicBool::new(false) }; BUC
 unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
     // SAFETY: the caller vouches for the arguments.
     with_errno(unsafe {
+        #[cfg(feature = "sim")]
+        if number == libc::SYS_getrandom && super::simulated::fill_if_simulated(a as *mut u8, b) {
+            return b as c_long;
+        }
         // In the child of a `fork`, a bucket's guard may be held by a thread that is gone.
         if number == libc::SYS_futex && b as c_int & libc::FUTEX_PRIVATE_FLAG != 0 && fork::has_workers() {
             private_futex([a, b, c, d, e, f])

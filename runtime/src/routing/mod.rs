@@ -32,6 +32,8 @@ cfg_if::cfg_if! {
         mod family;
         mod futex;
         mod futex_calls;
+        #[cfg(feature = "sim")]
+        mod simulated;
         mod sleeps;
 
         pub use family::read_environment;

@@ -15,6 +15,10 @@ static LIBC: AtomicUsize = AtomicUsize::new(0);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
+    #[cfg(feature = "sim")]
+    if super::simulated::is_start_up_question() {
+        return libc::ENOSYS;
+    }
     if let Some(stack) = local().stack().filter(|stack| Platform::get().glibc.pthread_of(stack.block) == thread) {
         // The caller may fill all that it is told of, and a tick must still fit below that.
         let foot = stack.guard.end + Platform::get().tick_room();

@@ -41,6 +41,8 @@ cfg_if::cfg_if! {
         pub mod census;
         mod cpu;
         mod current;
+        #[cfg(feature = "sim")]
+        pub mod directed;
         mod errand;
         pub mod events;
         mod keeper;

@@ -179,6 +179,10 @@ impl Monitor {
     }
 
     fn warn_of_cap(&mut self) {
+        #[cfg(feature = "sim")]
+        if self.scheduler.director.get().is_some() {
+            return;
+        }
         match (mem::replace(&mut self.has_warned, true), self.config.max_spares) {
             (true, _) => {}
             (false, 0) => sys::warn(format_args!(

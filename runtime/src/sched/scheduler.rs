@@ -33,10 +33,19 @@ pub struct Config {
 #[repr(align(128))]
 pub struct LastPoll(pub AtomicU64);
 
+/// Whoever chooses the threads of a simulated runtime: see `directed`.
+#[cfg(feature = "sim")]
+pub trait Director: Sync {
+    /// Gives `thread` a turn, and any other threads as many as it likes. The worker is at home, and may allocate.
+    fn direct(&'static self, masked: &Masked, thread: Unlisted);
+}
+
 pub struct Scheduler {
     pub id: SchedulerId,
     pub cpus: Box<[Cpu]>,
     pub idlers: Idlers,
+    #[cfg(feature = "sim")]
+    pub director: OnceLock<&'static dyn Director>,
     pub last_poll: LastPoll,
     pub stacks: Stacks,
     pub spares: Spares,
@@ -79,6 +88,8 @@ impl Scheduler {
             id,
             cpus: (0..config.cpus as u16).map(|index| Cpu::new(CpuId { scheduler: id, index }, config.slice)).collect(),
             idlers: Idlers::new(config.cpus),
+            #[cfg(feature = "sim")]
+            director: OnceLock::new(),
             last_poll: LastPoll::default(),
             stacks: Stacks::new(),
             spares: Spares::new(),

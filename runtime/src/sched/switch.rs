@@ -21,6 +21,11 @@ impl Worker {
     /// Serves `self.cpu` until this worker is unseated, or the runtime stops.
     pub fn serve(&self, masked: &Masked) {
         while let Some(thread) = self.next_thread(masked) {
+            #[cfg(feature = "sim")]
+            if let Some(director) = self.scheduler.director.get() {
+                director.direct(masked, thread);
+                continue;
+            }
             self.run_from(masked, thread);
         }
     }

@@ -27,6 +27,9 @@ pub struct Local {
     pub activity: Cell<Option<&'static Activity>>,
     /// The thread's alarm, or null.
     pub alarm: AtomicPtr<AlarmState<'static>>,
+    /// The simulation that is running the thread.
+    #[cfg(feature = "sim")]
+    pub simulation: Cell<Option<&'static dyn super::simulation::Simulation>>,
 }
 
 impl Local {
@@ -39,6 +42,8 @@ impl Local {
             stack: Cell::new(ptr::null()),
             activity: Cell::new(None),
             alarm: AtomicPtr::new(ptr::null_mut()),
+            #[cfg(feature = "sim")]
+            simulation: Cell::new(None),
         }
     }
 

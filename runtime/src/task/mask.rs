@@ -183,7 +183,7 @@ impl Masked {
     }
 
     /// Unmasks without looking for a pending tick.
-    pub(super) fn lift_quietly(self) {
+    pub fn lift_quietly(self) {
         let local = self.local;
         std::mem::forget(self);
         sanitizer::unmasking();
@@ -203,6 +203,10 @@ impl Drop for Masked {
 /// Takes the pending tick, unless the unmask was inside a handler or a loader lock.
 #[cold]
 pub(super) fn take_pending_slow() {
+    #[cfg(feature = "sim")]
+    if let Some(simulation) = local().simulation.get() {
+        return simulation.unmasked();
+    }
     let mut masked = Masked::new();
     let host = masked.local.host().filter(|_| fork::has_workers());
     // If the flag is clear, a tick has come since the caller looked, and has preempted the thread already.

@@ -15,6 +15,8 @@ mod local;
 mod lock_order;
 mod mask;
 mod priority;
+#[cfg(feature = "sim")]
+pub mod simulation;
 mod spin_lock;
 pub mod wait;
 

@@ -45,6 +45,10 @@ unsafe extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, frame:
 
 /// Runs with the tick blocked, so the thread cannot move until it chooses to.
 fn on_tick(local: &Local, source: Source, frame: &mut SignalFrame) {
+    #[cfg(feature = "sim")]
+    if local.simulation.get().is_some_and(|simulation| !simulation.takes_tick()) {
+        return;
+    }
     let Some(host) = local.host() else { return on_tick_of_os_thread(local) };
     host.ticked.store(true, Relaxed);
     let (masked, stack, broke_a_wait) = (local.mask.load(Relaxed) != 0, local.stack(), frame.broke_a_wait());

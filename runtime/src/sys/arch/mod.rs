@@ -1,6 +1,8 @@
 //! All that differs between CPUs. Each has one file, and every such file defines the same names.
 
 mod layout;
+#[cfg(all(feature = "sim", green))]
+pub mod trace;
 
 cfg_if::cfg_if! {
     if #[cfg(target_arch = "aarch64")] {

@@ -37,6 +37,12 @@ impl ForeignCode {
         Ok(Self { objects, vdso, clock: symbol(c"__clock_gettime").map_or(0..0, function_at) })
     }
 
+    /// Whether the instruction at `address` is foreign code, wherever it was called from.
+    #[cfg(feature = "sim")]
+    pub fn contains(&self, address: usize) -> bool {
+        self.vdso.contains(&address) || self.objects.iter().any(|object| object.contains(&address))
+    }
+
     /// Whether the caller, a signal handler, has interrupted foreign code. Signal-safe.
     pub fn holds_caller(&self, frame: &SignalFrame) -> bool {
         cfg_select! {
