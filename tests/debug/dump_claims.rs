@@ -47,7 +47,7 @@ fn a_wait_for_room_at_a_unix_peer_is_named() {
         let (receiver, sender) = (UnixDatagram::bind(&path).unwrap(), UnixDatagram::unbound().unwrap());
         let send_all = move || while sender.send_to(b"x", &path).is_ok() {};
         // Outside a cancel scope the first such sender waits in the kernel, and is not parked.
-        let sending = thread::spawn(|| setpark::cancel::timeout(DEADLINE, send_all).unwrap());
+        let sending = thread::spawn(|| setpark::cancel::timeout(crate::support::DEADLINE, send_all).unwrap());
         let wait = await_state(sending.thread().id(), State::Parked).waits_for;
         drop(receiver);
         sending.join().unwrap();
