@@ -58,10 +58,17 @@ fn the_printed_command_gives_the_same_schedule_in_a_new_process() {
 
 #[test]
 fn a_random_walk_is_cut_down() {
-    let walks = (1..1000).map(|salt| salt << 17);
-    let failure = walks.into_iter().find_map(|seed| sim::replay(seed, named_race).err()).unwrap();
-    assert!(failure.preemptions() <= 2, "{failure}");
-    assert_eq!(sim::replay(failure.seed(), named_race).unwrap_err().preemptions(), failure.preemptions());
+    let many_races = || {
+        let count = AtomicU32::new(0);
+        let add = || (0..30).for_each(|_| count.store(count.load(SeqCst) + 1, SeqCst));
+        thread::scope(|scope| drop([scope.spawn(add), scope.spawn(add)]));
+        assert_eq!(count.into_inner(), 60);
+    };
+    // These seeds preempt at one step in 32: see `sim/plan.rs`.
+    let mut walks = (1..20).map(|salt| (salt * 8 + 3) << 14);
+    let (seed, failure) = walks.find_map(|seed| Some((seed, sim::replay(seed, many_races).err()?))).unwrap();
+    assert!(failure.seed() != seed && failure.preemptions() <= 3, "{failure}");
+    assert_eq!(sim::replay(failure.seed(), many_races).unwrap_err().preemptions(), failure.preemptions());
 }
 
 #[test]
