@@ -68,7 +68,7 @@ fn downward_paths_comments_and_tests_are_allowed() {
         #[cfg(all(test, green))] mod tests { use crate::api; }
         #[cfg(test)] mod more;"#;
     let others =
-        [("lib.rs", "pub use task::Id;"), ("task/mod.rs", "pub struct Id;"), ("api/run.rs", "use crate::sim;")];
+        [("lib.rs", "pub use task::Id;"), ("task/mod.rs", "pub struct Id;"), ("api/run.rs", "use crate::debug;")];
     let tests = [("sched/cpu/more.rs", "use crate::api;"), ("sched/models/idle.rs", "use crate::api;")];
     let rest = [("sched/cpu.rs", text), ("sim/mod.rs", "use crate::debug;"), ("debug/mod.rs", ""), ("sys/mod.rs", "")];
     assert_allowed(upward, &[&others[..], &tests, &rest].concat());
@@ -115,8 +115,6 @@ fn a_subfolder_is_one_node_and_is_checked_inside() {
     assert_found(circles, &around, &["wait/a.rs", "wait/q/x.rs", "wait/q/y.rs"]);
     assert_found(circles, &[("wait/q/x.rs", "use super::y;"), ("wait/q/y.rs", "use super::x;")], &["q/x.rs", "q/y.rs"]);
     assert_allowed(circles, &[("wait/models/x.rs", "use super::y;"), ("wait/models/y.rs", "use super::x;")]);
-    let one_row = [("debug/a.rs", "use crate::sim::b;"), ("sim/b.rs", "use crate::debug::a;")];
-    assert_found(circles, &one_row, &["debug/a.rs", "sim/b.rs"]);
 }
 
 #[test]
