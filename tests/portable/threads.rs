@@ -12,7 +12,7 @@ fn a_join_gives_the_result_or_the_panic() {
         let named = thread::Builder::new().name("seven".into()).spawn(|| thread::current().name().map(String::from));
         assert_eq!(named.unwrap().join().unwrap().as_deref(), Some("seven"));
         let failed = thread::spawn(|| std::panic::resume_unwind(Box::new("planned")));
-        assert_eq!(message_of(&*failed.join().map(|()| ()).unwrap_err()), "planned");
+        assert_eq!(message_of(&*failed.join().map(drop::<()>).unwrap_err()), "planned");
     });
 }
 

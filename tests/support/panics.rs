@@ -15,7 +15,7 @@ pub fn panic_of<T>(f: impl FnOnce() -> T) -> String {
     message_of(&*quietly(f).err().expect("it should have panicked"))
 }
 
-/// Catches a panic of `f` without printing it, which a test's child process would otherwise do.
+/// Catches a panic of `f` without printing it: the output of a thread in `with_runtime` is not captured.
 pub fn quietly<T>(f: impl FnOnce() -> T) -> thread::Result<T> {
     thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();

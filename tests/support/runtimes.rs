@@ -16,11 +16,14 @@ pub fn both_ticks(cpus: usize) -> [Builder; 2] {
 }
 
 /// Builds a runtime and lends it to `f`, under the deadline.
+///
+/// Its threads' output is not captured. That would start and end each under a lock of std's, and a wait there for
+/// another test's thread would change the order in which they run.
 pub fn with_runtime<T>(builder: Builder, f: impl FnOnce(&Runtime) -> T) -> T {
     let settings = format!("{builder:?}");
     // Shown if the test fails.
     println!("on {settings}");
-    within_deadline(&settings, || f(&builder.build().unwrap()))
+    within_deadline(&settings, || f(&builder.without_capture().build().unwrap()))
 }
 
 /// Runs `f` in a green thread on `cpus` CPUs, once on each tick.

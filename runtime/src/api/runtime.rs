@@ -178,6 +178,13 @@ impl Builder {
         Self(Settings { adopt_std_threads: Some(adopt), ..self.0 })
     }
 
+    /// For setpark's own tests: unnamed threads start as they do outside a test, and their output is not captured.
+    #[doc(hidden)]
+    pub fn without_capture(mut self) -> Self {
+        self.0.start_through_std = Some(false);
+        self
+    }
+
     /// Starts the runtime.
     ///
     /// # Errors
