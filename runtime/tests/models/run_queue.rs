@@ -11,6 +11,13 @@ use std::{iter, rc::Rc};
 
 type Queues = Rc<[RunQueue; 2]>;
 
+/// Makes them on a thread of its own, as they are too large for the stack that loom gives a model.
+fn new_queues() -> Queues {
+    let make =
+        || Box::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index }, DEFAULT_SLICE)));
+    Rc::from(thread::Builder::new().stack_size(1 << 16).spawn(make).unwrap().join().unwrap())
+}
+
 fn push(queue: &RunQueue, cause: Cause) -> &'static Task {
     let thread = new_task();
     // SAFETY: the task is new, and has no thread.
@@ -54,8 +61,7 @@ fn assert_each_ran_once(queues: &Queues, mut ran: Vec<usize>, count: usize) {
 #[test]
 fn the_owner_and_a_thief_run_each_thread_once() {
     check(3, || {
-        let queues =
-            Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index }, DEFAULT_SLICE)));
+        let queues = new_queues();
         let thief = thief(&queues);
         for cause in [Cause::Woken, Cause::Preempted, Cause::Woken] {
             push(&queues[0], cause);
@@ -68,8 +74,7 @@ fn the_owner_and_a_thief_run_each_thread_once() {
 #[test]
 fn a_joiner_takes_a_thread_only_from_the_queue_that_holds_it() {
     check(2, || {
-        let queues =
-            Rc::new([0, 1].map(|index| RunQueue::new(CpuId { scheduler: SchedulerId(0), index }, DEFAULT_SLICE)));
+        let queues = new_queues();
         push(&queues[0], Cause::Notified);
         let wanted = push(&queues[0], Cause::Notified);
         let thief = thief(&queues);
