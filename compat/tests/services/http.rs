@@ -1,7 +1,7 @@
 //! ureq's client against a server on `std::net`.
 
-use crate::{check, on_few_kernel_threads, on_fewer_kernel_threads_than, support::*};
-use setpark::{Runtime, cancel, sync::Barrier, thread};
+use crate::{check, on_few_kernel_threads, support::*};
+use setpark::{cancel, sync::Barrier, thread};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
@@ -24,7 +24,7 @@ fn five_thousand_ureq_clients_wait_at_once() {
     const CLIENTS: usize = 5000;
     // With ureq's default of 128 KiB, the buffers alone would take 1.3 GB.
     const BUFFER: usize = 4 << 10;
-    check(&mut on_fewer_kernel_threads_than(30, Runtime::builder(), || {
+    check(&mut on_few_kernel_threads(|| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         // std's backlog of 128 would drop most of this burst, and the kernel retries ever more slowly.
         // SAFETY: the call takes no pointers.
