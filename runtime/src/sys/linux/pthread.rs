@@ -48,6 +48,8 @@ pub unsafe fn run_beside<F: FnOnce() -> A + Send, A: Send, B>(
     ours: impl FnOnce() -> B,
 ) -> io::Result<(A, B)> {
     extern "C" fn start<F: FnOnce() -> A, A>(job: *mut c_void) -> *mut c_void {
+        // A hidden caller's `pthread_create` orders nothing in TSan's eyes.
+        let _hidden = sanitizer::Hidden::new();
         // SAFETY: the job is the pair below, which its owner leaves alone until this thread has ended.
         let (main, result) = unsafe { &mut *job.cast::<(Option<F>, Option<A>)>() };
         *result = main.take().map(|main| main());
