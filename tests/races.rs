@@ -112,5 +112,7 @@ races! {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(MS)).unwrap();
         socket.recv(&mut [0]).unwrap_err();
+        // Sockets that have the same number share a wait queue, and its guard does order their waiters.
+        std::mem::forget(socket);
     };
 }
