@@ -10,7 +10,7 @@ use std::time::Instant;
 
 const THREADS: usize = 4;
 const BUCKETS: usize = 512;
-const KEYS: usize = 32_000;
+const KEYS: usize = if cfg!(debug_assertions) { 12_000 } else { 32_000 };
 const NULL: usize = usize::MAX;
 
 #[derive(Clone, Copy, PartialEq)]

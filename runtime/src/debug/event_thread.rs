@@ -8,7 +8,7 @@ use super::timeline::{Names, TraceWriter};
 use crate::routing::threads::without_adoption;
 use crate::sched::events::{READER, Reader, What};
 use crate::sched::{census, events};
-use crate::sys::{Instant, Stop, fork::Process};
+use crate::sys::{Instant, Stop, fork::Process, sanitizer::Hidden};
 use crate::wait::probes::Probe;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -92,6 +92,7 @@ impl Sinks {
         if wanted == events::is_recording() {
             return;
         }
+        let _hidden = Hidden::new();
         Probe::Events.set(wanted);
         if wanted {
             events::start();
@@ -105,6 +106,8 @@ impl Sinks {
     }
 
     fn pass_on(&mut self) {
+        // The events, and the names in them, come through code that TSan does not see.
+        let _hidden = Hidden::new();
         let lost = events::dropped() - self.dropped;
         self.dropped += lost;
         // A subscriber's panic has been printed, and must not end the timeline too.
