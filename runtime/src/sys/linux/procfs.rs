@@ -25,6 +25,10 @@ pub fn apart<R: Send>(f: impl FnOnce() -> R + Send) -> Option<R> {
 
 /// Gives the calling kernel thread an empty table. Before Linux 5.9 this fails, and it goes on using the program's.
 fn leave_descriptor_table() {
+    // TSan would take two tables' descriptors of one number for the same, and would have no stderr to say so on.
+    if cfg!(setpark_tsan) {
+        return;
+    }
     // SAFETY: the flag makes the call close only the caller's copies, and the caller uses none of them.
     unsafe { syscall(libc::SYS_close_range, [0, u32::MAX as usize, libc::CLOSE_RANGE_UNSHARE as usize]) };
 }
