@@ -25,3 +25,16 @@ fn a_wait_that_is_retried_times_out_whatever_its_thread_does_between_tries() {
         });
     }
 }
+
+#[test]
+fn a_wait_that_is_retried_times_out_after_the_program_has_taken_the_ticks_signal() {
+    extern "C" fn swallow(_: i32, _: &libc::siginfo_t, _: usize) {}
+    success_of(&mut child_test(|| {
+        let [_, short_tick] = widest();
+        with_runtime(short_tick, |runtime| {
+            crate::handlers::handle(libc::SIGURG, swallow, libc::SA_ONSTACK);
+            let gate = KernelGate::new();
+            runtime.run(|| assert!((0..100).any(|_| gate.poll(Some(50 * MS)).is_ok()), "every try is broken"));
+        });
+    }));
+}

@@ -77,6 +77,9 @@ fn on_tick(local: &Local, source: Source, frame: &mut SignalFrame) {
         host.ticker.pause();
     } else if masked {
         local.alarm().map(AlarmState::count_tick);
+        if source == Source::WallTimer {
+            host.ticker.repeat();
+        }
     } else {
         host.ticker.retry();
     }

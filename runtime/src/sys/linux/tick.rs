@@ -4,6 +4,9 @@
 //! the tick never wakes it from a system call. A runtime on the wall clock adds a second timer, which pauses as soon
 //! as it finds the worker blocked; the first then covers the thread until the next slice.
 //!
+//! The wall clock fires once each time that it is set. A library such as Go's runtime may take the signal over, and then
+//! no handler would be left to stop a periodic timer from waking every blocked worker.
+//!
 //! Rejected: retrying a deferred CPU-time tick on the wall clock. It would be sooner, but a thread that went on to
 //! call `poll` would see `EINTR`.
 
@@ -90,8 +93,15 @@ impl Ticker {
     /// Has the wall clock tick after `first`, or later if the thread could not get back to its code by then.
     fn set_wall(&self, wall: &Timer, first: Duration) {
         let (cost, start) = (Duration::from_nanos(self.cost.load(Relaxed).into()), Instant::now());
-        wall.set(first.max(FEWEST_CALLS * cost), self.slice.max(SHORTEST_REPEAT));
+        wall.set(first.max(FEWEST_CALLS * cost), Duration::ZERO);
         self.cost.store(Instant::now().since(start).clamp(cost / 2, DEAREST_CALL).subsec_nanos(), Relaxed);
+    }
+
+    /// Has the wall clock tick again, because its last tick could not end the slice.
+    pub fn repeat(&self) {
+        if let Some(wall) = &self.wall {
+            self.set_wall(wall, self.slice.max(SHORTEST_REPEAT));
+        }
     }
 
     /// Stops the wall clock until the next `begin_slice`.
