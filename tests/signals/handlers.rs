@@ -2,6 +2,7 @@
 
 use crate::support::*;
 use setpark::thread;
+use std::os::unix::process::CommandExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{mem, ptr};
 
@@ -135,6 +136,27 @@ fn workers_keep_blocked_what_the_builders_caller_had_blocked() {
             },
         );
     }));
+}
+
+#[test]
+fn a_sigurg_that_the_program_has_blocked_is_kept_for_its_sigwait() {
+    let mut child = child_test(|| {
+        with_runtime(chosen_tick(), |runtime| {
+            // SAFETY: all zeroes is an empty set, and both out-pointers are writable.
+            let (sent, taken) = unsafe {
+                let (mut set, no_time) = (mem::zeroed(), mem::zeroed());
+                libc::sigaddset(&mut set, libc::SIGURG);
+                let sent = libc::kill(libc::getpid(), libc::SIGURG);
+                // A worker that had the signal unblocked would take it by now.
+                runtime.run(|| beside_spinners(2, || compute_for(20 * MS)));
+                (sent, libc::sigtimedwait(&set, ptr::null_mut(), &no_time))
+            };
+            assert_eq!((sent, taken), (0, libc::SIGURG));
+        });
+    });
+    // SAFETY: the closure only changes the signal mask, which every thread of the child then inherits.
+    unsafe { child.pre_exec(|| Ok(_ = block(libc::SIGURG))) };
+    TICKS.into_iter().for_each(|tick| _ = success_of(child.env(TICK, tick)));
 }
 
 #[test]

@@ -100,6 +100,33 @@ fn any_other_fault_kills_the_process_with_sigsegv() {
 }
 
 #[test]
+fn a_fault_that_no_handler_takes_kills_the_process_with_its_own_address() {
+    success_of(&mut child_test(|| {
+        set_limit(libc::RLIMIT_CORE, 0);
+        let (address, mut last_seen) = (trap(), 0);
+        // SAFETY: the child ends at its fault. The parent is its tracer, and the out-pointers are writable.
+        unsafe {
+            // As in a program whose `main` is not Rust's.
+            libc::signal(libc::SIGSEGV, libc::SIG_DFL);
+            setpark::run(|| ());
+            let (child, mut status) = (libc::fork(), 0);
+            if child == 0 {
+                libc::ptrace(libc::PTRACE_TRACEME, 0, 0usize, 0usize);
+                libc::_exit((address as *const u8).read_volatile().into());
+            }
+            while libc::waitpid(child, &mut status, 0) == child && libc::WIFSTOPPED(status) {
+                let mut info: libc::siginfo_t = std::mem::zeroed();
+                libc::ptrace(libc::PTRACE_GETSIGINFO, child, 0usize, &raw mut info);
+                last_seen = info.si_addr() as usize;
+                libc::ptrace(libc::PTRACE_CONT, child, 0usize, info.si_signo as usize);
+            }
+            // A core file records the last signal.
+            assert_eq!((libc::WTERMSIG(status), last_seen), (libc::SIGSEGV, address));
+        }
+    }));
+}
+
+#[test]
 fn the_programs_own_fault_handler_can_mend_a_fault() {
     extern "C" fn mend(_: i32, info: &libc::siginfo_t, _: usize) {
         // SAFETY: the address is a trap's.

@@ -47,12 +47,15 @@ unsafe extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, frame: 
             sys::fatal("stack overflow; give the thread more with `setpark::thread::Builder::stack_size`");
         }
     }
-    // SAFETY: these are the kernel's arguments. With the default action back, the raised signal ends the process.
+    // SAFETY: these are the kernel's arguments. With the default action back, the next signal ends the process.
     unsafe {
         let bears_it = |earlier: &Displaced| earlier.call(signal, info, frame) || (was_sent && earlier.is_ignored());
         if !EARLIER.get().is_some_and(bears_it) {
             libc::signal(signal, libc::SIG_DFL);
-            libc::raise(signal);
+            // A fault at an address comes again as we return, so that a core file has that address.
+            if was_sent || code == libc::SI_KERNEL {
+                libc::raise(signal);
+            }
         }
     }
 }

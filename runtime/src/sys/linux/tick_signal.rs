@@ -1,7 +1,7 @@
 //! Which signal carries the tick.
 //!
 //! It is SIGURG, which does nothing by default and which debuggers pass on in silence. But if the program has a handler
-//! for SIGURG already, the tick takes an unused real-time signal and leaves that handler alone.
+//! for SIGURG already, or has blocked it for `sigwait` or a signalfd, the tick takes an unused real-time signal.
 //!
 //! If that handler asked for the signal stack, then so does the tick's: Go runs code on stacks too small for a signal's
 //! frame. But a thread can lose its CPU only if its frame is on its own stack. So the handler then sends its worker a
@@ -40,9 +40,10 @@ static CHOICE: OnceLock<Choice> = OnceLock::new();
 pub fn install(handler: Handler) {
     let is_unused = |&signal: &c_int| signal::action_of(signal).sa_sigaction == libc::SIG_DFL;
     let mut unused = (libc::SIGRTMIN()..=libc::SIGRTMAX() - LEFT_AT_THE_TOP).rev().filter(is_unused);
+    let wants_sigurg = !is_unused(&libc::SIGURG) || signal::blocked() & signal::only(libc::SIGURG) != 0;
     // The relay has the lower number, so the kernel delivers it first if both are pending.
     let (tick, relay) = match (unused.next(), unused.next()) {
-        (Some(tick), Some(relay)) if !is_unused(&libc::SIGURG) => (tick, Some(relay)),
+        (Some(tick), Some(relay)) if wants_sigurg => (tick, Some(relay)),
         _ => (libc::SIGURG, None),
     };
     let choice = CHOICE.get_or_init(|| Choice { tick, relay, handler, displaced: Displaced::of(tick) });
