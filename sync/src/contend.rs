@@ -24,8 +24,8 @@ pub type Guard<'a, L> = TurnstileGuard<'a, <L as Contended>::State, <L as Conten
 
 /// A lock that is built on a turnstile. Nobody takes it while its word has `WAKE`.
 pub trait Contended {
-    /// What the lock keeps under its queue's guard.
-    type State;
+    /// What the lock keeps under its queue's guard. It starts afresh whenever a waiter joins an empty queue.
+    type State: Default;
     /// What tells its kinds of waiter apart.
     type Key: Copy + Ord;
 
@@ -80,7 +80,10 @@ pub trait Contended {
         let mut tries = Tries::default();
         while !held && !deadline.has_passed() {
             let (now, mut queue) = (Instant::now(), lock.queue.lock());
-            if tries.has_lost() {
+            // A woken thread that found the queue empty has not come back to it, and in the child of a `fork` none will.
+            if queue.is_empty() {
+                queue.own = Self::State::default();
+            } else if tries.has_lost() {
                 Self::came_back(&mut queue, key);
             }
             let request = tries.next(&mut queue, key, now).until(deadline);

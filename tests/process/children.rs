@@ -3,7 +3,7 @@
 //! Each test has a process of its own and no deadline's thread, so that nothing holds a lock of std's at the fork.
 
 use crate::support::*;
-use setpark::sync::{Condvar, Mutex};
+use setpark::sync::{Condvar, Mutex, RwLock};
 use setpark::thread;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -48,16 +48,60 @@ fn a_child_and_its_own_child_may_make_many_threads() {
 }
 
 #[test]
-fn a_fork_handler_that_runs_before_ours_may_spawn() {
+fn a_fork_handler_may_spawn_though_a_constructor_registered_it() {
     static ANSWER: AtomicI32 = AtomicI32::new(0);
-    extern "C" fn early() {
-        ANSWER.store(thread::spawn(churn_os_threads).join().unwrap(), SeqCst);
-        drop(setpark::interrupt::disable());
+    extern "C" fn in_child() {
+        // Every test's children come here.
+        if ANSWER.load(SeqCst) == 1 {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::alarm(DEADLINE.as_secs() as u32 / 4) };
+            ANSWER.store(thread::spawn(churn_os_threads).join().unwrap(), SeqCst);
+            drop(setpark::interrupt::disable());
+        }
+    }
+    extern "C" fn register() {
+        // SAFETY: the handler is a plain function.
+        unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+    }
+    #[used]
+    #[unsafe(link_section = ".init_array")]
+    static AT_LOAD: extern "C" fn() = register;
+    success_of(&mut child_test(|| {
+        ANSWER.store(1, SeqCst);
+        assert_eq!(setpark::run(|| forked(|| ANSWER.load(SeqCst))).code(), Some(42));
+    }));
+}
+
+#[test]
+fn a_child_that_was_forked_during_the_first_start_may_spawn() {
+    /// Runs under a lock of the loader's, which holds the start up half-way. No child can take that lock.
+    unsafe extern "C" fn visit(_: *mut libc::dl_phdr_info, _: usize, _: *mut std::ffi::c_void) -> i32 {
+        let (tell, told) = std::sync::mpsc::channel();
+        std::thread::spawn(move || (tell.send(kernel_tid()), setpark::run(|| ())));
+        let starter = format!("/proc/self/task/{}/stat", told.recv().unwrap());
+        wait_until(|| std::fs::read_to_string(&starter).unwrap().contains(") S "));
+        forked(|| thread::spawn(|| 42).join().unwrap()).code().unwrap_or(1)
+    }
+    // SAFETY: the callback ignores its arguments.
+    success_of(&mut child_test(|| assert_eq!(unsafe { libc::dl_iterate_phdr(Some(visit), std::ptr::null_mut()) }, 42)));
+}
+
+#[test]
+fn a_child_has_the_turns_on_a_core_that_it_would_have_without_setpark() {
+    /// The kernel's time slice and the nice value. Before Linux 6.12 every slice reads as zero.
+    fn turn() -> (u64, i32) {
+        // SAFETY: all zeroes is a valid value, and the kernel fills in no more than its size.
+        unsafe {
+            let mut attributes: libc::sched_attr = std::mem::zeroed();
+            libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size_of_val(&attributes), 0);
+            (attributes.sched_runtime, attributes.sched_nice)
+        }
     }
     success_of(&mut child_test(|| {
-        // SAFETY: the handler is a plain function.
-        unsafe { libc::pthread_atfork(None, None, Some(early)) };
-        assert_eq!(setpark::run(|| forked(|| ANSWER.load(SeqCst))).code(), Some(42));
+        let usual = turn();
+        let runtime = unhurried().build().unwrap();
+        assert_eq!(runtime.run(|| thread::spawn_os(turn).join().unwrap()), usual);
+        assert!(runtime.run(|| forked(|| (turn() != usual).into())).success());
     }));
 }
 
@@ -122,5 +166,33 @@ fn a_child_may_release_and_use_a_lock_that_its_parents_threads_wait_for() {
             CHANGED.notify_all();
             sleepers.into_iter().chain(lockers).for_each(|thread| thread.join().unwrap());
         });
+    }));
+}
+
+#[test]
+fn a_child_may_use_an_rwlock_though_its_parent_had_just_woken_a_waiter() {
+    static LOCK: RwLock<()> = RwLock::new(());
+    let sides: [fn(); 2] = [|| drop(LOCK.read()), || drop(LOCK.write())];
+    success_of(&mut child_test(|| {
+        let runtime = unhurried().build().unwrap();
+        for take in sides {
+            runtime.run(|| {
+                let first_hold = LOCK.write();
+                let waiters = [(); 3].map(|()| thread::spawn(take));
+                thread::yield_now();
+                // This wakes one waiter, which has had no CPU by the time of the fork.
+                drop(first_hold);
+                let mut held = Some(LOCK.write());
+                let in_child = || {
+                    let taker = thread::spawn(take);
+                    thread::sleep(20 * MS);
+                    held = None;
+                    taker.join().map_or(1, |()| 42)
+                };
+                assert_eq!(forked(in_child).code(), Some(42));
+                drop(held);
+                waiters.into_iter().for_each(|thread| thread.join().unwrap());
+            });
+        }
     }));
 }

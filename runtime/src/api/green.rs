@@ -23,7 +23,7 @@ impl Green {
     /// Readies the process for green threads, and says whether it can have them. It may take the loader's lock.
     pub fn prepare() -> io::Result<bool> {
         static ENABLED: AtomicBool = AtomicBool::new(false);
-        if fork::is_child() {
+        if !fork::begin_start() {
             return Ok(false);
         }
         crate::debug::configure()?;

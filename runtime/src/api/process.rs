@@ -10,9 +10,6 @@ use std::{io, ptr, sync::Once};
 /// Call it with no lock held. It needs the loader's lock, whose holder may be a constructor that wants to spawn.
 pub fn enter() -> io::Result<Option<&'static Platform>> {
     static HOOKS: Once = Once::new();
-    if fork::is_child() {
-        return Ok(None);
-    }
     let Some(platform) = Platform::detect()? else { return Ok(None) };
     // For each runtime, as the program may have raised its limit since the last.
     crate::sys::grow_descriptor_table();
@@ -26,9 +23,9 @@ pub fn enter() -> io::Result<Option<&'static Platform>> {
 }
 
 /// A child calls its fork handlers in the order of their registration. Ours must come before any of the program's,
-/// which may use threads and locks, so the loader has it registered before `main`.
+/// which may use threads and locks. So a constructor registers it, with a priority that puts it before the program's own.
 #[used]
-#[unsafe(link_section = ".init_array")]
+#[unsafe(link_section = ".init_array.00099")]
 static AT_LOAD: extern "C" fn() = register_fork_handler;
 
 extern "C" fn register_fork_handler() {

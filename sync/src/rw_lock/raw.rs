@@ -162,7 +162,7 @@ impl Contended for RawRwLock {
     }
 
     fn serve(&self, queue: &mut Guard<'_, Self>) -> bool {
-        let handed_over = if queue.is_empty() {
+        if queue.is_empty() {
             // The last waiter has given up, and must not keep readers out. An owner keeps the flag until it leaves.
             let open = |word| LockWord::owner_in(word).is_none().then_some((word | SHARED) & !WAKE);
             let _ = self.0.word.fetch_update(Relaxed, Relaxed, open);
@@ -170,12 +170,7 @@ impl Contended for RawRwLock {
         } else {
             let word = self.0.word.fetch_or(WAKE, Acquire);
             LockWord::owner_in(word).is_none() && self.wake_next(queue, word >= READER)
-        };
-        // A woken thread that finds the queue empty does not come back to it, so we must not wait for that.
-        if queue.is_empty() {
-            queue.own = Turns::NEW;
         }
-        handed_over
     }
 
     #[inline]

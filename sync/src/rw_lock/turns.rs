@@ -63,6 +63,12 @@ pub enum Next {
     Writer,
 }
 
+impl Default for Turns {
+    fn default() -> Self {
+        Self::NEW
+    }
+}
+
 impl Turns {
     pub const NEW: Self = Self { current: None, passes: 0, on_its_way: [None; 2] };
 

@@ -21,9 +21,9 @@ struct Wiped {
 /// The page starts as zeroes, and so is anonymous memory, as `MADV_WIPEONFORK` needs.
 static WIPED: WholePage<Wiped> = WholePage(Wiped { process: AtomicU64::new(0), has_workers: AtomicBool::new(false) });
 
-/// A child inherits these two: the last number given to a process, and whether any ancestor had workers.
+/// A child inherits these two: the last number given to a process, and that of the first to start a runtime, or zero.
 static LAST_NUMBER: AtomicU64 = AtomicU64::new(0);
-static HAD_WORKERS: AtomicBool = AtomicBool::new(false);
+static STARTER: AtomicU64 = AtomicU64::new(0);
 
 /// Names a process, and differs from the name of each of its ancestors. Unlike a pid, it is never reused. It is not 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,21 +58,21 @@ impl Process {
     }
 }
 
+/// Call it before any other step of a start. False if an ancestor began one, and so this process gets only OS threads.
+///
+/// That start need not have finished: the child would wait for ever on any lock that it held at the `fork`.
+pub fn begin_start() -> bool {
+    let Process(caller) = Process::current();
+    STARTER.compare_exchange(0, caller, SeqCst, SeqCst).err().is_none_or(|starter| starter == caller)
+}
+
 /// Call it before the first green thread runs.
 pub fn note_workers() {
-    Process::current();
     WIPED.0.has_workers.store(true, SeqCst);
-    HAD_WORKERS.store(true, SeqCst);
 }
 
 /// Whether green threads may be running in this process. Signal-safe.
 #[inline(always)]
 pub fn has_workers() -> bool {
     WIPED.0.has_workers.load(SeqCst)
-}
-
-/// Whether this process was forked from one that had workers. Its threads are all OS threads. Signal-safe.
-#[inline]
-pub fn is_child() -> bool {
-    HAD_WORKERS.load(SeqCst) && !has_workers()
 }

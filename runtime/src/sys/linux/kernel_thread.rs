@@ -57,6 +57,11 @@ pub fn prefer_short_turns(short: bool) {
         let found = syscall(libc::SYS_sched_getattr, [0, &raw mut attributes as usize, size, 0]) == 0;
         if found && attributes.sched_policy == libc::SCHED_OTHER as u32 {
             attributes.sched_runtime = if short { SHORTEST_NS } else { 0 };
+            // Or every thread and process that a green thread starts would inherit the short turns. The flag would also
+            // take a negative nice value from them, which matters more.
+            if attributes.sched_nice >= 0 {
+                attributes.sched_flags |= libc::SCHED_FLAG_RESET_ON_FORK as u64;
+            }
             syscall(libc::SYS_sched_setattr, [0, &raw const attributes as usize, 0]);
         }
     }
