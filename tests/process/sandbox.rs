@@ -120,6 +120,24 @@ fn a_filter_that_comes_after_the_start_needs_only_prctl_more() {
     success_of(child.env(TICK, TICKS[0]));
 }
 
+#[test]
+fn a_filter_is_assumed_where_there_is_no_proc() {
+    let mut child = child_test(|| {
+        let mut filter = vec![step(BPF_LD | BPF_W | BPF_ABS, 0, 0)];
+        let missing = (libc::SYS_openat, libc::SECCOMP_RET_ERRNO | libc::ENOENT as u32);
+        let optional = [libc::SYS_prctl, libc::SYS_sched_getattr].map(|call| (call, libc::SECCOMP_RET_KILL_PROCESS));
+        for (call, action) in optional.into_iter().chain([missing]) {
+            filter.extend([step(BPF_JMP | BPF_JEQ, call as u32, 1), step(BPF_RET, action, 0)]);
+        }
+        filter.push(step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0));
+        let builder = chosen_tick();
+        install(&mut filter);
+        // With no deadline's thread, as std would name that with `prctl`.
+        builder.without_capture().build().unwrap().run(|| in_threads(4, |_| migrate()));
+    });
+    TICKS.into_iter().for_each(|tick| _ = success_of(child.env(TICK, tick)));
+}
+
 /// Has `call` succeed and do nothing whenever its third argument is `request`.
 fn ignore(call: c_long, request: i32) {
     install(&mut [

@@ -89,3 +89,20 @@ fn a_start_that_the_kernel_refused_is_an_error_and_is_not_remembered() {
         assert_eq!(text(&success_of(child.env_remove("SETPARK_THREADS").env("ROOM", kib)).stderr), "");
     }
 }
+
+#[test]
+fn a_start_that_finds_no_pthread_key_is_an_error_and_is_not_remembered() {
+    let mut child = child_test(|| {
+        let (mut key, mut last) = (0, 0);
+        // SAFETY: `key` is writable, and no key has a destructor.
+        while unsafe { libc::pthread_key_create(&mut key, None) } == 0 {
+            last = key;
+        }
+        assert_mentions(&thread::Builder::new().spawn(|| ()).unwrap_err().to_string(), &["PTHREAD_KEYS_MAX"]);
+        // SAFETY: the key is ours, and unused.
+        unsafe { libc::pthread_key_delete(last) };
+        start();
+        join_the_started_thread();
+    });
+    assert_eq!(text(&success_of(child.env_remove("SETPARK_THREADS")).stderr), "");
+}

@@ -82,7 +82,8 @@ impl Platform {
 }
 
 fn explain_shortage(error: io::Error) -> io::Error {
-    if error.kind() == io::ErrorKind::Unsupported {
+    // An error with a message of its own names its cause already.
+    if error.get_ref().is_some() {
         return error;
     }
     let limits = "check the limits on processes (ulimit -u) and address space (ulimit -v)";

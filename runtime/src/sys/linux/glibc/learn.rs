@@ -286,7 +286,11 @@ impl Glibc {
             ensure(lent.len() <= 3, "state for malloc and getrandom")?;
 
             let mut key = 0;
-            ensure(libc::pthread_key_create(&mut key, None) == 0 && !*self.keys_in_use(trial), "key flag")?;
+            ensure(!*self.keys_in_use(trial), "key flag")?;
+            if libc::pthread_key_create(&mut key, None) != 0 {
+                let message = "start-up needs a pthread key, and the program has taken all (PTHREAD_KEYS_MAX)";
+                return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
+            }
             self.visit(trial, &|| _ = set_key(key, 1));
             libc::pthread_key_delete(key);
             ensure(*self.keys_in_use(trial), "key flag").map(|()| lent)
