@@ -98,6 +98,38 @@ macro_rules! original {
     };
 }
 
+/// Defines the symbol `name` as the assembly `code`, in which `{body}` is a Rust function. It goes inside `original!`.
+macro_rules! weak_symbol {
+    ($name:ident, $code:expr, $body:path) => {
+        /// Whether the program's calls come to our function, and not to one that it defines itself.
+        #[allow(dead_code)]
+        pub(crate) fn is_ours() -> bool {
+            unsafe extern "C" {
+                #[link_name = concat!("setpark_routed_", stringify!($name))]
+                safe static ENTRY: u8;
+            }
+            ORIGINAL.is_hidden_by(&raw const ENTRY as usize)
+        }
+
+        // Stable Rust can make a weak symbol only in assembly.
+        std::arch::global_asm!(
+            concat!(".pushsection .text.routed.", stringify!($name), ",\"ax\",%progbits"),
+            concat!(".weak ", stringify!($name)),
+            concat!(".type ", stringify!($name), ",%function"),
+            concat!(".globl setpark_routed_", stringify!($name)),
+            concat!(".hidden setpark_routed_", stringify!($name)),
+            ".balign 4",
+            concat!("setpark_routed_", stringify!($name), ":"),
+            concat!(stringify!($name), ":"),
+            ".cfi_startproc",
+            $code,
+            ".cfi_endproc",
+            ".popsection",
+            body = sym $body,
+        );
+    };
+}
+
 /// Defines libc functions, as weak symbols. For each `fn name`, `name::real` calls the function that it hides.
 ///
 /// They are `C-unwind`, because `pthread_cancel` unwinds an OS thread from inside libc's. So an OS thread must hold
@@ -110,30 +142,7 @@ macro_rules! route {
         $crate::sys::original! {
             fn $name($($argument: $type),*) -> $result;
 
-            /// Whether the program's calls come to our function, and not to one that it defines itself.
-            #[allow(dead_code)]
-            pub(crate) fn is_ours() -> bool {
-                unsafe extern "C" {
-                    #[link_name = concat!("setpark_routed_", stringify!($name))]
-                    safe static ENTRY: u8;
-                }
-                ORIGINAL.is_hidden_by(&raw const ENTRY as usize)
-            }
-
-            // Stable Rust can make a weak symbol only in assembly.
-            std::arch::global_asm!(
-                concat!(".pushsection .text.routed.", stringify!($name), ",\"ax\",%progbits"),
-                concat!(".weak ", stringify!($name)),
-                concat!(".type ", stringify!($name), ",%function"),
-                concat!(".globl setpark_routed_", stringify!($name)),
-                concat!(".hidden setpark_routed_", stringify!($name)),
-                ".balign 4",
-                concat!("setpark_routed_", stringify!($name), ":"),
-                concat!(stringify!($name), ":"),
-                $crate::sys::jump_to_body!(),
-                ".popsection",
-                body = sym super::$name,
-            );
+            $crate::sys::weak_symbol!($name, $crate::sys::jump_to_body!(), super::$name);
         }
     )*};
 }
@@ -153,4 +162,4 @@ macro_rules! jump_to_body {
     };
 }
 
-pub(crate) use {jump_to_body, original, route};
+pub(crate) use {jump_to_body, original, route, weak_symbol};

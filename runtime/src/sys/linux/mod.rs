@@ -36,7 +36,7 @@ pub use descriptor_table::grow_descriptor_table;
 pub use epoll::Epoll;
 pub use host::Host;
 #[cfg(feature = "routing")]
-pub(crate) use interpose::{Original, forward_to_kernel, jump_to_body, original, route};
+pub(crate) use interpose::{Original, forward_to_kernel, jump_to_body, original, route, weak_symbol};
 pub use memory::Room;
 pub use peek::Peek;
 pub use platform::Platform;

@@ -12,30 +12,7 @@ macro_rules! route_by_tail_call {
                 ORIGINAL.address()
             }
 
-            /// Whether the program's calls come to our function, and not to one that it defines itself.
-            pub(crate) fn is_ours() -> bool {
-                unsafe extern "C" {
-                    #[link_name = concat!("setpark_routed_", stringify!($name))]
-                    safe static ENTRY: u8;
-                }
-                ORIGINAL.is_hidden_by(&raw const ENTRY as usize)
-            }
-
-            std::arch::global_asm!(
-                concat!(".pushsection .text.routed.", stringify!($name), ",\"ax\",%progbits"),
-                concat!(".weak ", stringify!($name)),
-                concat!(".type ", stringify!($name), ",%function"),
-                concat!(".globl setpark_routed_", stringify!($name)),
-                concat!(".hidden setpark_routed_", stringify!($name)),
-                ".balign 4",
-                concat!("setpark_routed_", stringify!($name), ":"),
-                concat!(stringify!($name), ":"),
-                ".cfi_startproc",
-                $crate::sys::call_and_jump!(),
-                ".cfi_endproc",
-                ".popsection",
-                body = sym before,
-            );
+            $crate::sys::weak_symbol!($name, $crate::sys::call_and_jump!(), before);
         }
     )*};
 }
