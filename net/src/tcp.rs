@@ -1,10 +1,8 @@
 //! TCP.
 
-use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error, read_and_write};
-use crate::{listener::Listener, pollable, socket::Socket};
-use setpark_runtime::internal::Instant;
-use setpark_runtime::internal::poller::{self, Direction};
-use socket2::{Domain, Type};
+use crate::engine::{self, Socket};
+use crate::traits::{as_in_std, common_methods, conversions, incoming, read_and_write, timeouts};
+use setpark_runtime::internal::cancel;
 use std::net::{self, Shutdown, SocketAddr, ToSocketAddrs};
 use std::{io, iter::FusedIterator, time::Duration};
 
@@ -27,20 +25,21 @@ use std::{io, iter::FusedIterator, time::Duration};
 /// })?;
 /// # Ok::<(), std::io::Error>(())
 /// ```
-pub struct TcpStream(Socket<net::TcpStream>);
+pub struct TcpStream(pub(crate) Socket<net::TcpStream>);
 
 impl TcpStream {
     /// Connects to the first of the addresses that answers, or else returns the last error.
     ///
     /// A host name is looked up by libc. A spare worker runs the other threads meanwhile.
     pub fn connect<A: ToSocketAddrs>(addr: A) -> io::Result<Self> {
-        if poller::may_block() {
+        if engine::may_block() {
             return net::TcpStream::connect(addr).map(|stream| Self(Socket::new(stream)));
         }
         let mut last = io::Error::new(io::ErrorKind::InvalidInput, "could not resolve to any addresses");
         for address in addr.to_socket_addrs()? {
             match Self::connect_timeout(&address, Duration::MAX) {
                 Ok(stream) => return Ok(stream),
+                Err(error) if cancel::is_cancellation(&error) => return Err(error),
                 Err(error) => last = error,
             }
         }
@@ -53,52 +52,16 @@ impl TcpStream {
     /// [`TimedOut`](io::ErrorKind::TimedOut) after `timeout`, and [`InvalidInput`](io::ErrorKind::InvalidInput) if that
     /// is zero.
     pub fn connect_timeout(addr: &SocketAddr, timeout: Duration) -> io::Result<Self> {
-        // Nobody else can see the socket yet, so it may be non-blocking for a while.
-        let socket = socket2::Socket::new(Domain::for_address(*addr), Type::STREAM.nonblocking(), None)?;
-        let started = socket.connect(&(*addr).into());
-        let stream = Self(Socket::new(socket.into()));
-        match started {
-            Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => stream.finish_connecting(timeout)?,
-            started => started?,
-        }
-        stream.set_nonblocking(false)?;
-        Ok(stream)
-    }
-
-    fn finish_connecting(&self, timeout: Duration) -> io::Result<()> {
-        if timeout.is_zero() {
-            return Err(pollable::zero_timeout());
-        }
-        let attempt = || match poller::poll_now(self.0.number(), libc::POLLOUT)? {
-            0 => Err(poller::would_block()),
-            libc::POLLOUT => Ok(()),
-            _ => self.take_error()?.map_or(Ok(()), Err),
-        };
-        match poller::retry(self.0.number(), Direction::Write, || Ok(Instant::after(timeout)), attempt) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                Err(io::Error::new(io::ErrorKind::TimedOut, "connection timed out"))
-            }
-            result => result,
-        }
+        Socket::connect_timeout(addr, timeout).map(Self)
     }
 
     /// Reads without taking the bytes out of the socket.
     pub fn peek(&self, buf: &mut [u8]) -> io::Result<usize> {
-        self.0.recv(buf, libc::MSG_PEEK)
+        self.0.peek(buf)
     }
 
-    /// Sets `TCP_QUICKACK`. It stands in for std's `TcpStreamExt`, which other crates cannot implement.
-    pub fn set_quickack(&self, quickack: bool) -> io::Result<()> {
-        self.0.options().set_tcp_quickack(quickack)
-    }
-
-    /// Whether `TCP_QUICKACK` is set.
-    pub fn quickack(&self) -> io::Result<bool> {
-        self.0.options().tcp_quickack()
-    }
-
-    clone_and_timeouts!(net::TcpStream);
-    mode_and_error!();
+    common_methods!(net::TcpStream);
+    timeouts!(net::TcpStream);
     as_in_std! {
         /// The address of the other end.
         fn peer_addr() -> SocketAddr;
@@ -117,7 +80,7 @@ impl TcpStream {
     }
 }
 
-conversions!(TcpStream, Socket, net::TcpStream);
+conversions!(TcpStream, net::TcpStream);
 read_and_write!(TcpStream, &TcpStream);
 
 /// A socket that accepts TCP connections, as [`std::net::TcpListener`]. Several threads may accept at once.
@@ -132,14 +95,14 @@ read_and_write!(TcpStream, &TcpStream);
 /// assert_eq!(server.join().unwrap()?.1, client.local_addr()?);
 /// # Ok::<(), std::io::Error>(())
 /// ```
-pub struct TcpListener(Listener<net::TcpListener>);
+pub struct TcpListener(Socket<net::TcpListener>);
 
 impl TcpListener {
     /// Listens on the first of the addresses that is free. Port 0 picks a port.
     ///
-    /// The backlog is the system's largest, `net.core.somaxconn`, where std's is 128.
+    /// Except on Windows, the backlog is the system's largest (Linux's `net.core.somaxconn`), where std's is 128.
     pub fn bind<A: ToSocketAddrs>(addr: A) -> io::Result<Self> {
-        let listener = Listener::new(net::TcpListener::bind(addr)?);
+        let listener = Socket::new(net::TcpListener::bind(addr)?);
         listener.options().listen(i32::MAX)?;
         Ok(Self(listener))
     }
@@ -149,17 +112,7 @@ impl TcpListener {
         self.0.accept(net::TcpListener::accept).map(|(stream, peer)| (TcpStream(stream), peer))
     }
 
-    /// The results of [`accept`](Self::accept), without end.
-    pub fn incoming(&self) -> Incoming<'_> {
-        Incoming { listener: self }
-    }
-
-    /// Another handle to the same socket, with a descriptor of its own.
-    pub fn try_clone(&self) -> io::Result<Self> {
-        self.0.try_clone(net::TcpListener::try_clone).map(Self)
-    }
-
-    mode_and_error!();
+    common_methods!(net::TcpListener);
     as_in_std! {
         /// The address that it listens on.
         fn local_addr() -> SocketAddr;
@@ -178,21 +131,7 @@ impl TcpListener {
     }
 }
 
-conversions!(TcpListener, Listener, net::TcpListener);
-
-/// The connections to a [`TcpListener`], from [`incoming`](TcpListener::incoming).
-#[derive(Debug)]
-#[must_use = "an iterator accepts nothing until it is used"]
-pub struct Incoming<'a> {
-    listener: &'a TcpListener,
-}
-
-impl Iterator for Incoming<'_> {
-    type Item = io::Result<TcpStream>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        Some(self.listener.accept().map(|(stream, _)| stream))
-    }
-}
+conversions!(TcpListener, net::TcpListener);
+incoming!(TcpListener, TcpStream);
 
 impl FusedIterator for Incoming<'_> {}

@@ -1,9 +1,7 @@
 //! UDP.
 
-use crate::socket::Socket;
-use crate::traits::{as_in_std, clone_and_timeouts, conversions, mode_and_error};
-use setpark_runtime::internal::poller::Direction;
-use socket2::{SockAddr, SockRef};
+use crate::engine::Socket;
+use crate::traits::{as_in_std, common_methods, conversions, timeouts};
 use std::io;
 use std::net::{self, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 
@@ -34,41 +32,39 @@ impl UdpSocket {
 
     /// Waits for a datagram, and returns its length and sender. What does not fit in `buf` is lost.
     pub fn recv_from(&self, buf: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.0.recv_from(buf, 0).and_then(with_ip_address)
+        self.0.recv_from(buf)
     }
 
     /// As [`recv_from`](Self::recv_from), but the datagram stays in the socket.
     pub fn peek_from(&self, buf: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.0.recv_from(buf, libc::MSG_PEEK).and_then(with_ip_address)
+        self.0.peek_from(buf)
     }
 
     /// Waits for a datagram, and returns its length. What does not fit in `buf` is lost.
     pub fn recv(&self, buf: &mut [u8]) -> io::Result<usize> {
-        self.0.recv(buf, 0)
+        self.0.recv(buf)
     }
 
     /// As [`recv`](Self::recv), but the datagram stays in the socket.
     pub fn peek(&self, buf: &mut [u8]) -> io::Result<usize> {
-        self.0.recv(buf, libc::MSG_PEEK)
+        self.0.peek(buf)
     }
 
     /// Sends a datagram to the first of the addresses.
     pub fn send_to<A: ToSocketAddrs>(&self, buf: &[u8], addr: A) -> io::Result<usize> {
-        let Some(address) = addr.to_socket_addrs()?.next().map(SockAddr::from) else {
+        let Some(address) = addr.to_socket_addrs()?.next() else {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "no addresses to send data to"));
         };
-        self.0.blocking(Direction::Write, |fd, mode| {
-            SockRef::from(&fd).send_to_with_flags(buf, &address, mode | libc::MSG_NOSIGNAL)
-        })
+        self.0.send_to(buf, address)
     }
 
     /// Sends a datagram to the connected address.
     pub fn send(&self, buf: &[u8]) -> io::Result<usize> {
-        self.0.send_datagram(buf)
+        self.0.send(buf)
     }
 
-    clone_and_timeouts!(net::UdpSocket);
-    mode_and_error!();
+    common_methods!(net::UdpSocket);
+    timeouts!(net::UdpSocket);
     as_in_std! {
         /// The connected address.
         fn peer_addr() -> SocketAddr;
@@ -105,9 +101,4 @@ impl UdpSocket {
     }
 }
 
-conversions!(UdpSocket, Socket, net::UdpSocket);
-
-fn with_ip_address((length, sender): (usize, SockAddr)) -> io::Result<(usize, SocketAddr)> {
-    let sender = sender.as_socket().ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, "invalid argument"))?;
-    Ok((length, sender))
-}
+conversions!(UdpSocket, net::UdpSocket);

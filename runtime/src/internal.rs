@@ -4,7 +4,7 @@ pub use crate::policy::Cause;
 #[cfg(loom)]
 pub use crate::sched::modelled as model;
 pub use crate::sched::{current_cpu, current_owner, is_running, waiting_for, waiting_unplaced, yield_now};
-pub use crate::sys::{Backoff, Instant, MODELLED, UnsafeCell, atomic, classic_atomic, spin_loop};
+pub use crate::sys::{Backoff, Direction, Instant, MODELLED, UnsafeCell, atomic, classic_atomic, spin_loop};
 pub use crate::task::{Context, LockWord, Outcome, Owner, Reason};
 #[cfg(not(portable))]
 pub use crate::wait::descriptor as poller;

@@ -21,6 +21,17 @@ fn unix_sockets_carry_streams_and_datagrams() {
 }
 
 #[test]
+fn a_sockets_own_timeouts_end_the_waits_of_a_pollable() {
+    plain_and_in_a_scope(|| {
+        let (near, _far) = UnixStream::pair().unwrap();
+        near.set_read_timeout(Some(20 * MS)).and(near.set_write_timeout(Some(20 * MS))).unwrap();
+        let mut near = Pollable::new(near);
+        assert_eq!(near.read(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
+        assert_eq!(near.write_all(&vec![0; 8 << 20]).unwrap_err().kind(), ErrorKind::WouldBlock);
+    });
+}
+
+#[test]
 fn a_pipe_carries_more_than_it_holds() {
     plain_and_in_a_scope(|| {
         let (reader, writer) = io::pipe().unwrap();

@@ -1,8 +1,7 @@
 //! Timeouts and cancellation for a pipe or any other descriptor.
 
-use super::os::{READABLE, WRITABLE};
 use super::socket::{Socket, retry};
-use setpark_runtime::internal::{Instant, cancel};
+use setpark_runtime::internal::{Direction, Instant, cancel};
 use socket2::{SockRef, Type};
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, RawFd};
@@ -34,35 +33,43 @@ impl<T: AsFd> Pollable<T> {
 
     /// Makes a read that has waited for `timeout` fail with [`WouldBlock`](io::ErrorKind::WouldBlock). Zero is an error.
     pub fn set_read_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
-        self.set_timeout(READABLE, timeout)
+        self.set_timeout(Direction::Read, timeout)
     }
 
     /// As [`set_read_timeout`](Self::set_read_timeout), for writes.
     pub fn set_write_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
-        self.set_timeout(WRITABLE, timeout)
+        self.set_timeout(Direction::Write, timeout)
     }
 
     /// Calls `attempt`, which must not block, and again whenever it would have and the descriptor becomes readable.
     pub fn read_with<R>(&self, mut attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        retry(self, READABLE, self.deadline(READABLE), || attempt(self.get_ref()))
+        retry(self, Direction::Read, self.deadline(Direction::Read), || attempt(self.get_ref()))
     }
 
     /// As [`read_with`](Self::read_with), for writing.
     pub fn write_with<R>(&self, mut attempt: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        retry(self, WRITABLE, self.deadline(WRITABLE), || attempt(self.get_ref()))
+        retry(self, Direction::Write, self.deadline(Direction::Write), || attempt(self.get_ref()))
     }
 
-    fn set_timeout(&self, events: i16, timeout: Option<Duration>) -> io::Result<()> {
+    fn set_timeout(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
         if timeout == Some(Duration::ZERO) {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "cannot set a 0 duration timeout"));
         }
-        self.timeouts.lock().unwrap_or_else(PoisonError::into_inner)[usize::from(events == WRITABLE)] = timeout;
+        self.timeouts.lock().unwrap_or_else(PoisonError::into_inner)[direction as usize] = timeout;
         Ok(())
     }
 
-    fn deadline(&self, events: i16) -> Instant {
+    fn deadline(&self, direction: Direction) -> Instant {
         let timeouts = self.timeouts.lock().unwrap_or_else(PoisonError::into_inner);
-        timeouts[usize::from(events == WRITABLE)].map_or(Instant::NEVER, Instant::after)
+        timeouts[direction as usize].map_or(Instant::NEVER, Instant::after)
+    }
+
+    /// When a read or write gives up: by the adapter's timeout, or else by a socket's own.
+    fn socket_deadline(&self, direction: Direction) -> Instant {
+        match self.deadline(direction) {
+            Instant::NEVER => self.inner.deadline(direction).unwrap_or(Instant::NEVER),
+            deadline => deadline,
+        }
     }
 }
 
@@ -77,19 +84,21 @@ impl<T: AsFd> Read for &Pollable<T> {
         if buffer.is_empty() {
             return Ok(0);
         }
-        self.inner.when_ready(READABLE, self.deadline(READABLE), |inner| as_file(inner, |file| file.read(buffer)))
+        self.inner.when_ready(Direction::Read, self.socket_deadline(Direction::Read), |inner| {
+            as_file(inner, |file| file.read(buffer))
+        })
     }
 }
 
 impl<T: AsFd> Write for &Pollable<T> {
     fn write(&mut self, buffer: &[u8]) -> io::Result<usize> {
-        let (buffers, deadline) = (&[IoSlice::new(buffer)], self.deadline(WRITABLE));
+        let (buffers, deadline) = (&[IoSlice::new(buffer)], self.socket_deadline(Direction::Write));
         let write = |inner: &T, buffers: &[IoSlice<'_>]| as_file(inner, |file| file.write_vectored(buffers));
         if deadline == Instant::NEVER && !cancel::is_active() {
             self.write_with(|inner| write(inner, buffers))
         } else if SockRef::from(self.get_ref()).r#type().is_ok_and(|kind| kind != Type::STREAM) {
             // A datagram must stay whole.
-            self.inner.when_ready(WRITABLE, deadline, |inner| write(inner, buffers))
+            self.inner.when_ready(Direction::Write, deadline, |inner| write(inner, buffers))
         } else {
             self.inner.write_in_pieces(buffers, deadline, write)
         }

@@ -3,8 +3,8 @@
 //! Invariant: nothing here changes `O_NONBLOCK`. That flag belongs to the open file, which other descriptors and other
 //! processes may share, so each call asks not to block in some way of its own.
 
-use crate::calls;
-use crate::terminal::{self, ReadEnd};
+use super::calls;
+use super::terminal::{self, ReadEnd};
 use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction, FileKind, Source, Transfer};
 use std::ffi::c_int;
@@ -109,7 +109,7 @@ impl<T: AsFd> Pollable<T> {
         )
     }
 
-    pub(crate) fn set_timeout(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
+    pub(super) fn set_timeout(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
         if timeout == Some(Duration::ZERO) {
             return Err(zero_timeout());
         }
@@ -120,7 +120,7 @@ impl<T: AsFd> Pollable<T> {
 
     /// When a wait that starts now must end.
     #[inline]
-    pub(crate) fn deadline(&self, direction: Direction) -> Instant {
+    pub(super) fn deadline(&self, direction: Direction) -> Instant {
         match self.timeouts[direction as usize].load(Relaxed) {
             0 => Instant::NEVER,
             nanos => Instant::after(Duration::from_nanos(nanos)),
@@ -226,7 +226,7 @@ impl<T: AsFd> Pollable<T> {
     }
 }
 
-pub(crate) fn zero_timeout() -> io::Error {
+pub(super) fn zero_timeout() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, "cannot set a 0 duration timeout")
 }
 

@@ -7,8 +7,8 @@
 //! A green thread has to know those settings before it parks, and asking costs two system calls. A socket therefore
 //! keeps a copy, which it trusts until its descriptor is *shared*: cloned, lent out, or taken from elsewhere.
 
-use crate::calls;
-use crate::pollable::Pollable;
+use super::calls;
+use super::pollable::Pollable;
 use setpark_runtime::internal::Instant;
 use setpark_runtime::internal::poller::{self, Direction, Transfer};
 use socket2::{SockAddr, SockRef};
@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{net, os::unix, time::Duration};
 
 /// The deadline of a socket in non-blocking mode.
-pub const AT_ONCE: Instant = Instant(0);
+const AT_ONCE: Instant = Instant(0);
 
 /// One of std's sockets, and where the kernel treats it differently.
 pub trait Kind: AsFd {
@@ -59,15 +59,8 @@ impl<T: Kind> Socket<T> {
         Self { shared: AtomicBool::new(true), ..Self::new(inner) }
     }
 
-    /// Wraps a socket that `listener` has accepted, and which may have inherited its timeouts.
-    pub fn accepted<L: Kind>(inner: T, listener: &Socket<L>) -> io::Result<Self> {
-        let socket = Self::new(inner);
-        if listener.is_shared() {
-            for direction in [Direction::Read, Direction::Write] {
-                socket.pollable.set_timeout(direction, socket.timeout(direction)?)?;
-            }
-        }
-        Ok(socket)
+    pub fn try_clone(&self, clone: fn(&T) -> io::Result<T>) -> io::Result<Self> {
+        clone(self.share()).map(Self::foreign)
     }
 
     /// std's socket, for calls that neither wait nor change how others wait.
@@ -82,7 +75,7 @@ impl<T: Kind> Socket<T> {
         self.std()
     }
 
-    pub fn is_shared(&self) -> bool {
+    fn is_shared(&self) -> bool {
         self.shared.load(Relaxed)
     }
 
@@ -92,7 +85,7 @@ impl<T: Kind> Socket<T> {
 
     /// The descriptor's number, for a caller that keeps it to itself.
     #[inline]
-    pub fn number(&self) -> RawFd {
+    pub(super) fn number(&self) -> RawFd {
         self.pollable.as_raw_fd()
     }
 
@@ -124,7 +117,7 @@ impl<T: Kind> Socket<T> {
 
     /// When the kernel would give up a wait that started now.
     #[inline]
-    pub fn deadline(&self, direction: Direction) -> io::Result<Instant> {
+    pub(super) fn deadline(&self, direction: Direction) -> io::Result<Instant> {
         if !self.is_shared() {
             Ok(if self.nonblocking.load(Relaxed) { AT_ONCE } else { self.pollable.deadline(direction) })
         } else if self.options().nonblocking()? {
@@ -136,7 +129,7 @@ impl<T: Kind> Socket<T> {
 
     /// Does what `call` would do with no flags, but parks a green thread where that would block.
     #[inline]
-    pub fn blocking<R>(
+    pub(super) fn blocking<R>(
         &self,
         direction: Direction,
         mut call: impl FnMut(BorrowedFd<'_>, c_int) -> io::Result<R>,
@@ -159,16 +152,42 @@ impl<T: Kind> Socket<T> {
         error.kind() == io::ErrorKind::WouldBlock && self.is_shared() && poller::input_has_ended(self.number())
     }
 
-    #[inline]
-    pub fn recv(&self, buffer: &mut [u8], flags: c_int) -> io::Result<usize> {
-        self.blocking(Direction::Read, |fd, mode| calls::recv(fd, buffer, flags | mode))
+    /// Calls std's `accept`, in a green thread only once it will not block.
+    pub fn accept<S: Kind, A>(&self, accept: fn(&T) -> io::Result<(S, A)>) -> io::Result<(Socket<S>, A)> {
+        let deadline = if poller::may_block() { None } else { Some(self.deadline(Direction::Read)?) };
+        let (stream, peer) = match deadline.filter(|&deadline| deadline != AT_ONCE) {
+            Some(deadline) => poller::accept(self.number(), deadline, || true, || accept(self.std()))?,
+            None => accept(self.std())?,
+        };
+        let stream = Socket::new(stream);
+        // It may have inherited timeouts that somebody else gave the listener.
+        if self.is_shared() {
+            for direction in [Direction::Read, Direction::Write] {
+                stream.pollable.set_timeout(direction, stream.timeout(direction)?)?;
+            }
+        }
+        Ok((stream, peer))
     }
 
-    pub fn recv_from(&self, buffer: &mut [u8], flags: c_int) -> io::Result<(usize, SockAddr)> {
+    #[inline]
+    pub fn recv(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.blocking(Direction::Read, |fd, mode| calls::recv(fd, buffer, mode))
+    }
+
+    pub fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.blocking(Direction::Read, |fd, mode| calls::recv(fd, buffer, mode | libc::MSG_PEEK))
+    }
+
+    pub(super) fn recv_with_sender(&self, buffer: &mut [u8], flags: c_int) -> io::Result<(usize, SockAddr)> {
         self.blocking(Direction::Read, |fd, mode| calls::recv_from(fd, buffer, flags | mode))
     }
 
-    pub fn recv_vectored(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+    #[inline]
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.recv(buffer)
+    }
+
+    pub fn read_vectored(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
         // std calls `readv`, which unlike `recvmsg` does not wait when there is no room.
         if buffers.iter().all(|buffer| buffer.is_empty()) {
             return Ok(0);
@@ -176,12 +195,12 @@ impl<T: Kind> Socket<T> {
         self.blocking(Direction::Read, |fd, mode| calls::recv_vectored(fd, buffers, mode))
     }
 
-    pub fn send_datagram(&self, buffer: &[u8]) -> io::Result<usize> {
+    pub fn send(&self, buffer: &[u8]) -> io::Result<usize> {
         self.blocking(Direction::Write, |fd, mode| calls::send(fd, &[IoSlice::new(buffer)], mode | libc::MSG_NOSIGNAL))
     }
 
     #[inline]
-    pub fn send_stream(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+    pub fn write_vectored(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
         if poller::may_block() {
             return calls::send(self.std().as_fd(), buffers, libc::MSG_NOSIGNAL);
         }
