@@ -4,6 +4,7 @@ use super::current::release;
 use crate::task::{Outcome, Owner, Phase, State, Task, registry};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::fence;
 
 /// A thread that was alive a moment ago. This holds a reference, so the task stays that thread's.
 pub struct Member(&'static Task);
@@ -13,9 +14,12 @@ pub fn members() -> impl Iterator<Item = Member> {
     (0..).map_while(registry::get).filter_map(Member::of)
 }
 
-/// Whether the thread that `owner` names has ended.
+/// Whether the thread that `owner` names has ended. If so, the caller sees each unlock that it made.
 pub fn has_ended(owner: Owner) -> bool {
-    registry::find(owner).and_then(Member::of).is_none_or(|member| member.0.owner() != owner)
+    let ended = registry::find(owner).and_then(Member::of).is_none_or(|member| member.0.owner() != owner);
+    // ORDERING: pairs with whichever Release told us: of an OS thread's last state, the last reference or a new owner.
+    fence(Acquire);
+    ended
 }
 
 // ORDERING: Relaxed where nothing else is said, as all of it may have changed by the time that it is used.

@@ -3,7 +3,9 @@
 use super::with_task_cache;
 use crate::sys;
 use crate::task::{Current, Masked, Owner, State, Task, Unlisted, registry};
-use std::{io, sync::atomic::Ordering::Relaxed};
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::fence;
 
 /// The calling thread's task.
 #[inline]
@@ -47,6 +49,8 @@ pub unsafe fn adopt(task: &'static Task) {
     sys::at_thread_exit(|| {
         let Some(task) = Current::task() else { return };
         Current::set(None);
+        // ORDERING: for `census::has_ended`. Otherwise a dump could see the thread end before it sees its last unlock.
+        fence(Release);
         task.state.advance(State::Exited);
         // SAFETY: this is the reference that `adopt` was given.
         unsafe { release(task) };

@@ -151,7 +151,8 @@ impl TaskCache {
         thread.get().state.advance(State::Free);
         // A task that has run out of generations is dropped, so that no `Owner` ever names two threads.
         let Some(owner) = thread.get().owner().0.checked_add(Owner::GENERATION) else { return };
-        thread.get().owner.store(owner, Relaxed);
+        // ORDERING: Release shows `census::has_ended` all that the last thread did.
+        thread.get().owner.store(owner, Release);
         self.free.push_front(thread);
         self.count += 1;
         if self.count > CACHED {

@@ -53,8 +53,8 @@ impl Bucket {
     /// Whether any thread may be waiting. An unlocker asks once it has released the pthread lock.
     #[inline]
     pub fn is_in_use(&self) -> bool {
-        // ORDERING: SeqCst keeps this load after glibc's release of the lock, which is a read-modify-write. Its partner
-        // is the fence in `park`.
+        // ORDERING: SeqCst keeps this load after glibc's release of the lock: x86-64 makes that with a locked
+        // instruction, and on aarch64 no `ldar` passes an earlier release. Its partner is the fence in `park`.
         self.count.load(SeqCst) != 0
     }
 

@@ -13,7 +13,7 @@ use super::generation::Generations;
 use crate::sys::descriptor::{self, FileKind};
 use crate::sys::{Backoff, Direction, Instant, fork};
 use crate::wait::descriptor::{Table, confirm, forget};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::{os::fd::RawFd, process, time::Duration};
 
@@ -25,7 +25,7 @@ const LONGEST_LEASE: Duration = Duration::from_millis(100);
 /// its file, or is the code that the closer has interrupted.
 const LONGEST_TRY: Duration = Duration::from_millis(100);
 
-// ORDERING: Relaxed throughout. All of this is a hint that guards no data, and a program orders its own calls.
+// ORDERING: Relaxed but for `used`. The rest is a hint that guards no data, and a program orders its own calls.
 
 static NUMBERS: Table<Number> = Table::new();
 /// Counts the changes to any file's mode or timeouts. It is one count for all, because clones share those.
@@ -61,6 +61,7 @@ pub struct Number {
     pub generations: Generations,
     kind: AtomicU8,
     /// Whether a routed call has used the present file, so that closing it has anything to tell.
+    /// ORDERING: Release and Acquire carry `PROCESS`, without which a `close` would wake nobody.
     used: AtomicBool,
     /// Since when the answers have been the same, or zero.
     steady_since: AtomicU64,
@@ -80,7 +81,7 @@ impl Number {
             if PROCESS.load(Relaxed) == 0 {
                 PROCESS.store(process::id(), Relaxed);
             }
-            self.used.store(true, Relaxed);
+            self.used.store(true, Release);
         }
     }
 
@@ -171,7 +172,7 @@ pub fn is_used(fd: RawFd) -> bool {
 pub fn note_close(fd: RawFd) {
     let Some(number) = NUMBERS.find(fd) else { return };
     number.forget_kind();
-    if number.used.load(Relaxed) && fork::has_workers() && PROCESS.load(Relaxed) == process::id() {
+    if number.used.load(Acquire) && fork::has_workers() && PROCESS.load(Relaxed) == process::id() {
         number.used.store(false, Relaxed);
         let (mut backoff, mut limit) = (Backoff::default(), None);
         number.generations.end(|| {

@@ -2,7 +2,8 @@
 
 use crate::sys;
 use std::panic::Location;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub type Place = &'static Location<'static>;
 
@@ -13,7 +14,8 @@ pub enum Probe {
     Events = 4,
 }
 
-/// ORDERING: Relaxed for both. A thread that sees a change late only probes one lock more or fewer.
+/// ORDERING: Release in `set` and Acquire in `is_on` carry `ERA`, so that no probe trusts an old list of held locks.
+/// The rest is Relaxed: a thread that sees a change late only probes one lock more or fewer.
 static ENABLED: AtomicU32 = AtomicU32::new(0);
 /// Counts the times that probing began. A list from an earlier one has missed releases.
 pub static ERA: AtomicU32 = AtomicU32::new(0);
@@ -28,11 +30,11 @@ impl Probe {
         if ENABLED.load(Relaxed) == 0 {
             ERA.fetch_add(1, Relaxed);
         }
-        ENABLED.fetch_or(self as u32, Relaxed);
+        ENABLED.fetch_or(self as u32, Release);
     }
 
     pub fn is_on(self) -> bool {
-        ENABLED.load(Relaxed) & self as u32 != 0
+        ENABLED.load(Acquire) & self as u32 != 0
     }
 }
 
