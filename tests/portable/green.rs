@@ -138,6 +138,54 @@ fn a_backtrace_ends_at_the_foot_of_its_thread() {
 }
 
 #[test]
+fn a_parked_thread_keeps_its_frames_and_gives_back_the_pages_below() {
+    const THREADS: usize = 64;
+    /// Writes a large frame, and returns an address near its far end.
+    #[inline(never)]
+    fn touch_deep_page() -> usize {
+        black_box(&mut [1u8; 128 << 10]).as_ptr().addr()
+    }
+    #[inline(never)]
+    fn under_frames(depth: usize, f: &dyn Fn()) {
+        let frame = black_box([depth; 24]);
+        if depth == 0 {
+            f()
+        } else {
+            under_frames(depth - 1, f)
+        }
+        assert_eq!(*black_box(&frame), [depth; 24]);
+    }
+    fn is_resident(address: usize) -> bool {
+        let mut flags = 0;
+        // SAFETY: the call writes one byte for the one page.
+        unsafe {
+            let page = address & !(libc::sysconf(libc::_SC_PAGESIZE) as usize - 1);
+            assert_eq!(libc::mincore(page as *mut libc::c_void, 1, &mut flags), 0);
+        }
+        flags & 1 != 0
+    }
+    crate::run(|| {
+        let (trimmed, (sender, addresses)) = (setpark::sync::Barrier::new(THREADS + 1), setpark::sync::mpsc::channel());
+        let park = || {
+            let address = touch_deep_page();
+            assert!(is_resident(address));
+            sender.send(address).unwrap();
+            trimmed.wait();
+        };
+        thread::scope(|scope| {
+            // Each parks at another distance from the edge of a page.
+            (0..THREADS).for_each(|depth| _ = scope.spawn(move || under_frames(depth, &park)));
+            for address in addresses.iter().take(THREADS) {
+                while is_resident(address) {
+                    thread::sleep(20 * MS);
+                }
+            }
+            trimmed.wait();
+        });
+    });
+}
+
+#[test]
 fn a_stack_overflow_is_reported_by_name() {
     #[inline(never)]
     fn recurse(depth: usize) -> usize {
