@@ -1,7 +1,8 @@
 //! The life of a block: made, then started, switched, ended and reset for each thread, and at last freed.
 //!
 //! Invariant: a block is on glibc's list of threads from `make` to `free`. `dlopen` writes new TLS into every listed
-//! block and `dlclose` waits for each, so its pages must stay mapped all that time.
+//! block and `dlclose` waits for each, so its pages must stay mapped all that time. Only the trial block of
+//! `learn` leaves early.
 
 use super::identity::tid_of;
 use super::layout::{__res_nclose, Block, Glibc, KEY_ENTRY, KEY_TABLES, KEYS_PER_TABLE, Resolver, at, move_to};
@@ -104,7 +105,7 @@ impl Glibc {
 
     /// # Safety
     /// The block is listed.
-    unsafe fn unlist(&self, block: Block) {
+    pub(super) unsafe fn unlist(&self, block: Block) {
         // SAFETY: a listed node's neighbours are valid while the lock is held.
         self.with_list_lock(|_| unsafe {
             let [next, previous] = *at::<[usize; 2]>(block.0, self.list);

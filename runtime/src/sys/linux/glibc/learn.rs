@@ -263,6 +263,8 @@ impl Glibc {
         let bottom = self.bottom(trial) & !7;
         // SAFETY: the trial block is ours alone and never freed, and the functions have libc's signatures.
         unsafe {
+            // Other threads write to a listed block: its links, and a new library's TLS. Those words would pass for lent.
+            self.unlist(trial);
             let malloc = transmute::<usize, extern "C" fn(usize) -> usize>(malloc?);
             let free = transmute::<usize, extern "C" fn(usize)>(free?);
             let getrandom = transmute::<usize, extern "C" fn(&mut u64, usize, u32) -> isize>(getrandom?);
@@ -311,5 +313,31 @@ impl Glibc {
             move_to(home, self.directly);
         }
         signal::change_blocked(libc::SIG_SETMASK, blocked);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each block that joins glibc's list writes to its neighbour there, as does a thread with a stack of its own.
+    #[test]
+    fn the_lent_words_are_the_same_while_the_list_of_threads_changes() {
+        let learn = || Glibc::learn(arch::can_switch_directly());
+        let (first, done) = (learn().unwrap(), AtomicBool::new(false));
+        let found: Vec<_> = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(SeqCst) {
+                    let mut memory = vec![0u8; first.block_size()];
+                    let Range { start, end } = memory.as_mut_ptr_range();
+                    // SAFETY: the memory is zeroed and outlasts the block, on which no thread runs.
+                    unsafe { first.free(first.make(start as usize..end as usize, TRIAL + 1).unwrap()) };
+                }
+            });
+            let found = (0..100).map(|_| learn().map(|glibc| glibc.lent)).collect();
+            done.store(true, SeqCst);
+            found
+        });
+        found.into_iter().for_each(|lent| assert_eq!(lent.unwrap(), first.lent));
     }
 }
