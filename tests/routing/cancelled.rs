@@ -5,7 +5,7 @@ use crate::support::*;
 use setpark::cancel::{self, Cancelled, Token, is_cancellation};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::{fd::AsRawFd, unix::net::UnixStream};
 
 /// Asserts that a short deadline fails `wait`.
 #[track_caller]
@@ -15,16 +15,23 @@ fn times_out<T>(wait: impl FnOnce() -> io::Result<T>) {
     assert!(error.as_ref().is_some_and(is_cancellation), "{error:?}");
 }
 
-fn poll(stream: &TcpStream) -> io::Result<()> {
-    let mut request = libc::pollfd { fd: stream.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-    // SAFETY: there is one request.
-    if unsafe { libc::poll(&mut request, 1, -1) } < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+fn poll(files: &[&dyn AsRawFd]) -> io::Result<()> {
+    let request = |file: &&dyn AsRawFd| libc::pollfd { fd: file.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    let mut requests = Vec::from_iter(files.iter().map(request));
+    // SAFETY: there are that many requests.
+    let found = unsafe { libc::poll(requests.as_mut_ptr(), files.len() as _, -1) };
+    if found < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
 #[test]
 fn a_connected_stream_is_shut_down_so_that_its_late_reply_reaches_nobody() {
-    let waits: [fn(&TcpStream) -> io::Result<()>; 3] =
-        [|mut stream| stream.read_exact(&mut [0]), |mut stream| stream.write_all(&vec![0; 32 << 20]), poll];
+    let waits: [fn(&TcpStream) -> io::Result<()>; 4] = [
+        |mut stream| stream.read_exact(&mut [0]),
+        |mut stream| stream.write_all(&vec![0; 32 << 20]),
+        // This one has sent part of its request, and is not called again.
+        |mut stream| stream.write(&vec![0; 32 << 20]).map(drop),
+        |stream| poll(&[stream]),
+    ];
     for wait in waits {
         in_order(|| {
             let (mut near, _far) = tcp_pair();
@@ -60,7 +67,20 @@ fn listeners_pipes_and_datagram_sockets_stay_usable() {
 fn a_token_ends_a_parked_poll() {
     in_order(|| {
         let (token, (near, _far)) = (Token::new(), tcp_pair());
-        assert!(ended_by(|| token.run(|| poll(&near)), || token.cancel()).is_err());
+        assert!(ended_by(|| token.run(|| poll(&[&near])), || token.cancel()).is_err());
+    });
+}
+
+#[test]
+fn a_poll_keeps_the_socket_pair_that_it_has_beside_its_connection() {
+    in_order(|| {
+        let ((mut near, _far), (mut doorbell, mut ringer)) = (tcp_pair(), UnixStream::pair().unwrap());
+        times_out(|| poll(&[&near, &doorbell]));
+        assert_eq!(near.write(b"next request").unwrap_err().kind(), ErrorKind::BrokenPipe);
+        ringer.write_all(b"x").and_then(|()| doorbell.read_exact(&mut [0])).unwrap();
+        // On its own, it is the connection.
+        times_out(|| poll(&[&doorbell]));
+        assert_eq!(doorbell.write(b"next request").unwrap_err().kind(), ErrorKind::BrokenPipe);
     });
 }
 

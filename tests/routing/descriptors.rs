@@ -1,13 +1,14 @@
 //! std's sockets and pipes park. Under `in_order` each of these would hang if its wait reached the kernel.
 
 use crate::support::*;
-use setpark::thread;
+use setpark::{cancel, thread};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
-use std::{fs::File, mem, ptr, time::Instant};
+use std::{fs::File, mem, process::Command, ptr, time::Instant};
 
 /// What `wait` returns in another thread, when this one calls `end` after that has parked.
 pub fn ended_by<T: Send>(wait: impl FnOnce() -> T + Send, end: impl FnOnce()) -> T {
@@ -126,6 +127,24 @@ fn a_whole_read_waits_for_all_of_its_pieces() {
         let write =
             || [b"abc", b"def"].into_iter().for_each(|piece| (far.write_all(piece).unwrap(), let_others_park()).0);
         assert_eq!((ended_by(read, write), &room), (6, b"abcdef"));
+    });
+}
+
+#[test]
+fn a_named_pipe_without_a_writer_is_at_its_end() {
+    in_order(|| {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("pipe");
+        success_of(Command::new("mkfifo").arg(&path));
+        let mut reader = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path).unwrap();
+        // SAFETY: the command takes an integer.
+        assert_eq!(unsafe { libc::fcntl(reader.as_raw_fd(), libc::F_SETFL, 0) }, 0);
+        assert_eq!(cancel::timeout(DEADLINE / 2, || reader.read(&mut [0]).unwrap_or(1)), Ok(0));
+
+        let mut both_ends = File::options().read(true).write(true).open(&path).unwrap();
+        for fd in [reader.as_raw_fd(), both_ends.as_raw_fd()] {
+            assert_eq!(ended_by(|| read_byte(fd), || both_ends.write_all(b"x").unwrap()), Ok(b'x'));
+        }
     });
 }
 
@@ -268,6 +287,29 @@ fn poll_and_select_wait_for_any_of_several() {
         };
         assert_eq!(ended_by(select, || (&pipes[1].1).write_all(b"x").unwrap()), (1, [false, true, false]));
     });
+}
+
+#[test]
+fn a_change_that_proc_reports_only_once_is_left_to_the_kernel() {
+    let none = ptr::null_mut;
+    // SAFETY: all zeroes is an empty set, and the pointers outlive the calls.
+    let waits: [&(dyn Fn(i32) -> i32 + Sync); 2] = unsafe {
+        [&|fd| libc::poll(&mut libc::pollfd { fd, events: libc::POLLPRI, revents: 0 }, 1, 2), &|fd| {
+            let mut set = mem::zeroed();
+            libc::FD_SET(fd, &mut set);
+            libc::select(fd + 1, none(), none(), &mut set, &mut libc::timeval { tv_sec: 0, tv_usec: 2000 })
+        }]
+    };
+    // A child, so that the descriptor's number fits in a set.
+    success_of(&mut child_test(|| {
+        for wait in waits {
+            in_order(|| {
+                let (mounts, other) = (File::open("/proc/self/mounts").unwrap(), thread::spawn(|| ()));
+                wait(mounts.as_raw_fd());
+                assert!(!other.is_finished(), "the wait parked, so the poller could have used up its event");
+            });
+        }
+    }));
 }
 
 /// Waits, as an event loop does, until `socket` can be read.

@@ -74,11 +74,20 @@ unsafe fn try_pipe(call: &Call, mode: Mode, buffers: &[iovec]) -> io::Result<usi
         Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {}
         result => return result,
     }
-    if descriptor::file_flags(fd)? & libc::O_NONBLOCK != 0 {
+    let flags = descriptor::file_flags(fd)?;
+    if flags & libc::O_NONBLOCK != 0 {
         return once(buffers, 0);
     }
     // If another reader or writer gets in after this, the call blocks and a spare worker takes over.
-    descriptor::check_ready(fd, direction)?;
+    match descriptor::check_ready(fd, direction) {
+        // `poll` is silent about a named pipe that has yet to have a writer, though a read finds it at its end.
+        Err(not_ready) if direction == Direction::Read && flags & libc::O_ACCMODE == libc::O_RDONLY => {
+            // SAFETY: as the caller promised. On a descriptor that cannot be written, this call is a read.
+            let read = || unsafe { libc::vmsplice(fd, buffers.as_ptr(), buffers.len(), libc::SPLICE_F_NONBLOCK) };
+            return call.make(mode, read).or(Err(not_ready));
+        }
+        ready => ready?,
+    }
     let total = buffers.iter().fold(0usize, |sum, buffer| sum.saturating_add(buffer.iov_len));
     match buffers.iter().find(|buffer| buffer.iov_len != 0) {
         // `poll` promises room for no more than this.

@@ -154,9 +154,14 @@ impl Call {
         self.direction == Direction::Read && descriptor::input_has_ended(self.fd)
     }
 
+    /// Whether a cancellation shuts this call's socket down.
+    pub fn is_on_connection(&self) -> bool {
+        self.fd > libc::STDERR_FILENO && is_connected_stream(self.fd)
+    }
+
     /// Shuts down a connected stream whose call was cancelled. A pool would give its late reply to the next request.
     pub fn abandon_stream(&self) {
-        if self.fd > libc::STDERR_FILENO && is_connected_stream(self.fd) {
+        if self.is_on_connection() {
             // SAFETY: the call takes no pointer.
             let _ = self.make(Mode::WithoutBlocking, || unsafe { libc::shutdown(self.fd, libc::SHUT_RDWR) as isize });
         }

@@ -162,7 +162,11 @@ pub unsafe fn transmit(call: &Call, header: &msghdr, buffers: &[iovec], flags: c
         Some(peer) => call.run_at_peer(peer, attempt),
         None => call.run(attempt),
     };
-    transfer.finish(last)
+    match last {
+        // Half a request must not go back to a pool, and a count is of no use on a stream that is to be shut down.
+        Err(error) if cancel::is_cancellation(&error) && call.is_on_connection() => Err(error),
+        last => transfer.finish(last),
+    }
 }
 
 route! {

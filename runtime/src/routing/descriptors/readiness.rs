@@ -5,7 +5,8 @@ use super::call::{Call, Mode, is_connected_stream, is_routed};
 use super::number::Claim;
 use crate::routing::convert::{duration, errno, set_errno};
 use crate::routing::sleeps::park_until;
-use crate::sys::{Direction, Instant, descriptor, route};
+use crate::sys::descriptor::{self, FileKind};
+use crate::sys::{Direction, Instant, route};
 use crate::task::Context;
 use crate::wait::cancel::{self, Cancelled};
 use crate::wait::descriptor::{retry, wait_for_any};
@@ -18,7 +19,7 @@ const NO_TIME: timespec = timespec { tv_sec: 0, tv_nsec: 0 };
 /// What a cancellation does to a wait.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum OnCancel {
-    /// It fails with `ECANCELED`, and its connected streams are shut down.
+    /// It fails with `ECANCELED`, and its connected streams are shut down. A socket pair among several is spared.
     Fail,
     /// It may not fail: event loops take any error for a bug. See `abandon_only_stream`.
     GoOn,
@@ -26,11 +27,12 @@ enum OnCancel {
 
 /// Calls `look` until it finds something or `timeout` has passed. `None` if the caller is to get libc's own function.
 ///
-/// `interests` is called only after a look has found nothing, and so has shown that the arguments are valid.
+/// `interests` is called only after a look has found nothing, and so has shown that the arguments are valid. It
+/// gives `None` if the wait must be left to the kernel.
 fn wait(
     timeout: Option<Duration>,
     on_cancel: OnCancel,
-    interests: impl FnOnce() -> Vec<(RawFd, Direction)>,
+    interests: impl FnOnce() -> Option<Vec<(RawFd, Direction)>>,
     mut look: impl FnMut() -> c_int,
 ) -> Option<c_int> {
     let timeout = timeout.filter(|timeout| !timeout.is_zero() && is_routed())?;
@@ -47,7 +49,7 @@ fn wait(
     if Context::of_libc_caller() != Context::Green {
         return None;
     }
-    let (interests, deadline) = (interests(), start.plus(timeout));
+    let (interests, deadline) = (interests()?, start.plus(timeout));
     if interests.is_empty() {
         park_until(deadline);
         return Some(0);
@@ -77,7 +79,8 @@ fn wait(
             return cancel::shield(wait).unwrap_or_default();
         }
         cancel::interrupt();
-        calls.iter().for_each(Call::abandon_stream);
+        let is_alone = calls.iter().all(|call| call.fd == calls[0].fd);
+        calls.iter().filter(|call| is_alone || has_named_peer(call.fd)).for_each(Call::abandon_stream);
         set_errno(libc::ECANCELED);
         -1
     }))
@@ -86,16 +89,27 @@ fn wait(
 /// Ends a cancelled `epoll_wait` by shutting down its connection, if the set holds only one.
 ///
 /// Such a set is the private event loop of a blocking client, as in the `postgres` crate, and the hang-up fails its
-/// request. Any other may serve requests that have not been cancelled. A socket pair is a loop's own doorbell.
+/// request. Any other may serve requests that have not been cancelled.
 fn abandon_only_stream(set: RawFd) {
     let listing = fs::read_to_string(format!("/proc/self/fdinfo/{set}")).unwrap_or_default();
     let members = listing.lines().filter_map(|line| line.strip_prefix("tfd:")?.split_whitespace().next()?.parse().ok());
-    let is_named = |fd| descriptor::peer_address_length(fd) > Some(size_of::<libc::sa_family_t>());
-    let mut streams = members.filter(|&fd| is_connected_stream(fd) && is_named(fd));
+    let mut streams = members.filter(|&fd| is_connected_stream(fd) && has_named_peer(fd));
     if let (Some(only), None) = (streams.next(), streams.next()) {
         cancel::interrupt();
         Call::begin(only, Direction::Read).inspect(Call::abandon_stream);
     }
+}
+
+/// False for a socket pair, which is how an event loop such as libcurl's is woken. If that were shut down, each later
+/// wait of the loop would return at once.
+fn has_named_peer(fd: RawFd) -> bool {
+    descriptor::peer_address_length(fd) > Some(size_of::<libc::sa_family_t>())
+}
+
+/// Whether `fd` may be a file such as `/proc/self/mounts`, which reports a change only to the first who looks. That
+/// would be the poller. Such a file is always readable, so only a wait for other events has to ask.
+fn may_report_once(fd: RawFd) -> bool {
+    matches!(descriptor::identify(fd), Ok((FileKind::Storage, _)))
 }
 
 /// A timeout as `poll` and `epoll_wait` take it.
@@ -120,11 +134,14 @@ unsafe fn wait_to_poll(requests: *mut pollfd, count: nfds_t, timeout: Option<Dur
         let requests = if count == 0 { &[] } else { unsafe { slice::from_raw_parts(requests, count as usize) } };
         let mut interests = Vec::new();
         for &pollfd { fd, events, .. } in requests.iter().filter(|request| request.fd >= 0) {
+            if events & (libc::POLLIN | libc::POLLOUT) == 0 && may_report_once(fd) {
+                return None;
+            }
             // An error or a hang-up is an edge in both directions.
             interests.extend((events & OUTPUT != 0).then_some((fd, Direction::Write)));
             interests.extend((events & !OUTPUT != 0 || events == 0).then_some((fd, Direction::Read)));
         }
-        interests
+        Some(interests)
     };
     // SAFETY: as the caller promised.
     wait(timeout, OnCancel::Fail, interests, || unsafe { poll::real(requests, count, 0) })
@@ -147,11 +164,16 @@ unsafe fn wait_to_select(count: c_int, sets: [*mut fd_set; 3], timeout: Option<D
         }
     };
     let interests = || {
-        let named = |(bits, direction): (&[u64; _], Direction)| {
-            let bits = *bits;
-            (0..count).filter(move |fd| bits[fd / 64] >> (fd % 64) & 1 != 0).map(move |fd| (fd as RawFd, direction))
-        };
-        asked.iter().zip([Direction::Read, Direction::Write, Direction::Read]).flat_map(named).collect()
+        let mut interests = Vec::new();
+        for fd in 0..count {
+            let [read, write, except] = asked.each_ref().map(|bits| bits[fd / 64] >> (fd % 64) & 1 != 0);
+            if except && !read && !write && may_report_once(fd as RawFd) {
+                return None;
+            }
+            interests.extend((read || except).then_some((fd as RawFd, Direction::Read)));
+            interests.extend(write.then_some((fd as RawFd, Direction::Write)));
+        }
+        Some(interests)
     };
     let result = wait(timeout, OnCancel::Fail, interests, || {
         restore();
@@ -172,7 +194,7 @@ unsafe fn wait_for_events(set: c_int, events: *mut epoll_event, most: c_int, tim
     // SAFETY: as the caller promised.
     let once = || unsafe { epoll_wait::real(set, events, most, 0) as isize };
     let look = || call.finish(call.make(Mode::WithoutBlocking, once)) as c_int;
-    wait(milliseconds(timeout), OnCancel::GoOn, || vec![(set, Direction::Read)], look)
+    wait(milliseconds(timeout), OnCancel::GoOn, || Some(vec![(set, Direction::Read)]), look)
 }
 
 route! {
