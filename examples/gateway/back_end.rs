@@ -8,7 +8,7 @@ use std::io;
 pub fn start(name: &str) -> io::Result<String> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let url = format!("http://{}/{name}", listener.local_addr()?);
-    thread::Builder::new().name(name.into()).spawn(|| server::serve(listener, &Token::new(), || answer))?;
+    thread::Builder::new().name(name.into()).spawn(|| server::serve(listener, &Token::new(), answer))?;
     Ok(url)
 }
 

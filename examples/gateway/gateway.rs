@@ -2,6 +2,7 @@
 
 use crate::server::Response;
 use setpark::cancel::{self, Cancelled};
+use setpark::sync::Mutex;
 use std::time::Duration;
 use tracing::{Span, debug, info_span, warn};
 use ureq::Agent;
@@ -10,26 +11,38 @@ use ureq::Agent;
 const BUFFER: usize = 4 << 10;
 
 pub struct Gateway {
-    pub back_ends: Vec<String>,
-    pub deadline: Duration,
+    back_ends: Vec<String>,
+    deadline: Duration,
+    /// The agents that no request is using. The last to come back goes out first, while it is still in the cache.
+    ///
+    /// An agent looks through all of its connections on every call, under one lock. So one that thousands of requests
+    /// shared would spend more time there than on their calls.
+    idle_agents: Mutex<Vec<Agent>>,
 }
 
 impl Gateway {
-    /// What answers the requests of one client's connection.
-    ///
-    /// Each has an agent of its own. An agent looks through all of its connections on every call, under one lock, so
-    /// one that thousands of threads share spends more time there than on their requests.
-    pub fn handler(&self) -> impl Fn(&str) -> Option<Response> {
-        let config = Agent::config_builder().proxy(None).input_buffer_size(BUFFER).output_buffer_size(BUFFER);
-        let agent = config.max_idle_connections_per_host(self.back_ends.len()).build().new_agent();
-        move |target| {
-            let _span = info_span!("request", target).entered();
-            Some(match target.split_once('?').unwrap_or((target, "")) {
-                ("/", query) => self.page(&agent, query),
-                ("/metrics", _) => Response::ok(format!("{:#?}\n", setpark::metrics())),
-                _ => Response { status: "404 Not Found", body: "Try / or /metrics.\n".into() },
-            })
+    pub fn new(back_ends: Vec<String>, deadline: Duration) -> Self {
+        Self { back_ends, deadline, idle_agents: Mutex::default() }
+    }
+
+    pub fn answer(&self, target: &str) -> Response {
+        let _span = info_span!("request", target).entered();
+        match target.split_once('?').unwrap_or((target, "")) {
+            ("/", query) => self.with_agent(|agent| self.page(agent, query)),
+            ("/metrics", _) => Response::ok(format!("{:#?}\n", setpark::metrics())),
+            _ => Response { status: "404 Not Found", body: "Try / or /metrics.\n".into() },
         }
+    }
+
+    fn with_agent(&self, f: impl FnOnce(&Agent) -> Response) -> Response {
+        let idle = self.idle_agents.lock().unwrap().pop();
+        let agent = idle.unwrap_or_else(|| {
+            let config = Agent::config_builder().proxy(None).input_buffer_size(BUFFER).output_buffer_size(BUFFER);
+            config.max_idle_connections_per_host(self.back_ends.len()).build().new_agent()
+        });
+        let response = f(&agent);
+        self.idle_agents.lock().unwrap().push(agent);
+        response
     }
 
     fn page(&self, agent: &Agent, query: &str) -> Response {

@@ -79,10 +79,10 @@ fn run(options: &Options) -> io::Result<()> {
     };
     writeln!(io::stdout(), "http://{}/", listener.local_addr()?)?;
 
-    let gateway = Gateway { back_ends, deadline: Duration::from_millis(options.deadline_ms) };
+    let gateway = Gateway::new(back_ends, Duration::from_millis(options.deadline_ms));
     setpark::run(|| match options.as_back_end {
-        true => server::serve(listener, &stop, || back_end::answer),
-        false => server::serve(listener, &stop, || gateway.handler()),
+        true => server::serve(listener, &stop, back_end::answer),
+        false => server::serve(listener, &stop, |target| Some(gateway.answer(target))),
     });
     tracing::info!("every request has been answered");
     Ok(())

@@ -2,7 +2,7 @@
 
 use setpark::cancel::{self, Token};
 use setpark::net::{TcpListener, TcpStream};
-use setpark::thread;
+use setpark::thread::{self, Priority};
 use std::io::{self, BufRead, BufReader, Write};
 use std::time::Duration;
 use tracing::{debug, warn};
@@ -28,10 +28,9 @@ impl Response {
 
 /// Serves until `stop` is cancelled, and returns once the requests in progress have been answered.
 ///
-/// Each connection gets a handler of its own, which is given a request's target. If it returns `None`, the request is
-/// never answered.
-pub fn serve<H: Fn(&str) -> Option<Response>>(listener: TcpListener, stop: &Token, handler: impl Fn() -> H + Sync) {
-    let connection = |stream| converse(stream, stop, handler()).unwrap_or_else(|error| debug!(%error, "client lost"));
+/// `handler` is given each request's target. If it returns `None`, the request is never answered.
+pub fn serve(listener: TcpListener, stop: &Token, handler: impl Fn(&str) -> Option<Response> + Sync) {
+    let connection = |stream| converse(stream, stop, &handler).unwrap_or_else(|error| debug!(%error, "client lost"));
     thread::scope(|scope| {
         // An accept that needs no wait succeeds even under a cancelled token, and a busy server's never needs one.
         while !stop.is_cancelled()
@@ -51,9 +50,14 @@ pub fn serve<H: Fn(&str) -> Option<Response>>(listener: TcpListener, stop: &Toke
 fn converse(stream: TcpStream, stop: &Token, handler: impl Fn(&str) -> Option<Response>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let (mut input, mut head) = (BufReader::with_capacity(1024, &stream), Vec::new());
+    let this_thread = thread::current();
     loop {
+        // Under load, requests in progress go ahead of new ones. So few are in progress at once: they keep their
+        // deadlines, and their memory stays in the cache.
+        this_thread.set_priority(Priority::Low);
         // The token ends the wait for a request, but never the work on one.
         stop.run(|| cancel::timeout(CLIENT_TIMEOUT, || read_head(&mut input, &mut head)))???;
+        this_thread.set_priority(Priority::Normal);
         let (response, keep_alive) = match parse(&head) {
             Ok(request) => (handler(request.target), request.keep_alive && !stop.is_cancelled()),
             Err(status) => (Some(Response { status, body: format!("{status}\n") }), false),
