@@ -27,7 +27,8 @@ pub fn measure(name: String) {
             "compute" => compute(),
             "echo" => per_op(FIRST_N, echo),
             "echo-std" => per_op(FIRST_N, echo_std),
-            "file-read" => per_op(FIRST_N, file_read),
+            // In a process that has only one thread, both glibc and the kernel skip their locks.
+            "file-read" => crate::rt::thread::spawn(|| per_op(FIRST_N, file_read)).join().unwrap(),
             "timers" => return crowd::timers(thread_count()),
             "growth" => return crowd::growth(thread_count()),
             _ => panic!("unknown workload {name}"),
