@@ -84,7 +84,7 @@ impl Call {
     }
 
     /// Makes one of libc's calls on the descriptor, unless that has been closed since this call began.
-    #[inline]
+    #[inline(always)]
     pub fn make(&self, mode: Mode, call: impl FnOnce() -> isize) -> io::Result<usize> {
         let call = || usize::try_from(call()).map_err(|_| io::Error::last_os_error());
         let result = if mode != Mode::AsAsked {
@@ -136,6 +136,7 @@ impl Call {
     }
 
     /// Decides how a call that began to wait at `start` goes on, and returns its deadline.
+    #[inline]
     fn plan(&self, plan: &Cell<Plan>, start: Instant, lease: Option<Instant>) -> Instant {
         const AT_ONCE: Instant = Instant(0);
         let (chosen, deadline) = match lease {
