@@ -101,6 +101,7 @@ def main() -> None:
     parser.add_argument("--connections", type=positive, default=2000)
     parser.add_argument("--seconds", type=positive, default=10, help="the length of each run")
     parser.add_argument("--rounds", type=positive, default=3)
+    parser.add_argument("--skip", action="append", default=[], metavar="TEXT", help="leave out rows with this text")
     options = parser.parse_args()
     if not shutil.which("wrk"):
         sys.exit("wrk is not on the PATH; Debian's package is wrk")
@@ -120,6 +121,9 @@ def main() -> None:
         for name, command in contenders.items():
             if query and name == "OS threads":
                 continue  # No deadline ends a wait in ureq there.
+            row = f"{case}, {name}"
+            if any(text in row for text in options.skip):
+                continue
             with server(programs["setpark"], "--as-back-end") as (_, back_end):
                 settings = [
                     f"--deadline-ms={DEADLINE_MS}",
@@ -128,8 +132,10 @@ def main() -> None:
                 ]
                 with server(*command, *settings) as (pid, url):
                     run = measure(pid, f"{url}?{query}", options.connections, options.seconds)
-            runs.setdefault(f"{case}, {name}", []).append(run)
+            runs.setdefault(row, []).append(run)
 
+    if not runs:
+        sys.exit("--skip has left no row to measure")
     columns = list(next(iter(runs.values()))[0])
     print("| |", " | ".join(columns), "|\n|---|" + "--:|" * len(columns))
     for row, rounds in runs.items():
