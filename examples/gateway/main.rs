@@ -68,6 +68,7 @@ fn run(options: &Options) -> io::Result<()> {
     // The usual limit of 1,024 descriptors would allow about 200 clients. The runtime prepares for the limit that it
     // finds, so this comes first.
     rlimit::increase_nofile_limit(u64::MAX)?;
+    limit_malloc_arenas();
     Runtime::builder().build_default()?;
     let stop = stop_on_signal()?;
     let listener = TcpListener::bind(&options.listen)
@@ -86,6 +87,16 @@ fn run(options: &Options) -> io::Result<()> {
     });
     tracing::info!("every request has been answered");
     Ok(())
+}
+
+/// glibc gives each kernel thread a heap of its own, up to eight for each core. Spare workers take turns at the CPUs, so
+/// in time each of those heaps would grow to hold a large part of the requests.
+fn limit_malloc_arenas() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if let Ok(cores) = std::thread::available_parallelism() {
+        // SAFETY: the call takes no pointer, and no other thread has started.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, cores.get() as libc::c_int) };
+    }
 }
 
 /// A token that the first SIGTERM or SIGINT cancels.
