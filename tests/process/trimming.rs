@@ -1,8 +1,10 @@
-//! Stacks give back the pages that their threads no longer use, and no others. Each test has a process of its own.
+//! Stacks and tasks give back the pages that are no longer used, and no others. Each test has a process of its own.
 
 use crate::support::*;
-use setpark::sync::{Barrier, Semaphore};
-use setpark::thread;
+use setpark::debug;
+use setpark::park::{Unparker, setpark};
+use setpark::sync::{Barrier, Mutex, Semaphore};
+use setpark::thread::{self, Priority};
 use std::hint::black_box;
 
 const DEEP_FRAMES: usize = 128;
@@ -87,6 +89,64 @@ fn ended_threads_give_back_their_page_tables_though_neighbours_live_on() {
     for guards in ["auto", "mprotect"] {
         success_of(child.env(TICK, TICKS[0]).env("SETPARK_GUARDS", guards));
     }
+}
+
+#[test]
+fn free_tasks_give_back_their_pages_though_neighbours_are_in_use() {
+    const THREADS: usize = 60_000;
+    let trimmed_footprint = || {
+        // SAFETY: the call is always sound.
+        unsafe { libc::malloc_trim(0) };
+        footprint()
+    };
+    let mut child = child_test(|| {
+        let before = setpark::run(trimmed_footprint);
+        let threads: Vec<_> = (0..THREADS).map(|_| thread::spawn(|| ())).collect();
+        wait_until(|| threads.iter().all(|thread| thread.is_finished()));
+        let kept: Vec<_> = threads.into_iter().step_by(100).collect();
+        wait_until(|| trimmed_footprint() < before + THREADS * 200);
+        kept.into_iter().for_each(|thread| thread.join().unwrap());
+    });
+    success_of(&mut child);
+}
+
+#[test]
+fn a_task_that_was_given_back_is_not_taken_for_its_last_thread() {
+    const THREADS: usize = 5000;
+    static ABANDONED: [Mutex<()>; THREADS] = [const { Mutex::new(()) }; _];
+    static OLD_UNPARKERS: Mutex<Vec<Unparker>> = Mutex::new(Vec::new());
+    fn leave_traces(index: usize) {
+        std::mem::forget(ABANDONED[index].lock());
+        thread::current().set_priority(Priority::Low);
+        if index.is_multiple_of(100) {
+            OLD_UNPARKERS.lock().unwrap().push(setpark().1);
+        }
+    }
+    fn find_none(index: usize) {
+        let me = thread::current();
+        assert_eq!((me.name(), me.priority()), (Some(&*index.to_string()), Priority::Normal));
+        let (_parker, unparker) = setpark();
+        assert!(OLD_UNPARKERS.lock().unwrap().iter().all(|old| !old.unpark()) && unparker.unpark());
+        drop(ABANDONED[index].lock());
+    }
+    let crowd = |body: fn(usize)| -> Vec<_> {
+        let named = |index: usize| thread::Builder::new().name(index.to_string()).spawn(move || body(index)).unwrap();
+        (0..THREADS).map(named).collect()
+    };
+    success_of(&mut child_test(|| {
+        crowd(leave_traces).into_iter().for_each(|thread| thread.join().unwrap());
+        let before = footprint();
+        wait_until(|| footprint() < before - THREADS * 200);
+        let waiters = crowd(find_none);
+        let holders = || -> Vec<_> {
+            let dump = debug::dump();
+            let waits = dump.threads().iter().filter_map(|thread| thread.waits_for.as_ref());
+            waits.filter(|wait| wait.made_at.is_some()).map(|wait| wait.holder).collect()
+        };
+        // Each lock's holder has ended, so none is named.
+        wait_until(|| waiters.iter().any(|waiter| waiter.is_finished()) || holders() == [None; THREADS]);
+        assert!(!waiters.iter().any(|waiter| waiter.is_finished()));
+    }));
 }
 
 fn page_size() -> usize {

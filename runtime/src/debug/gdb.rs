@@ -2,7 +2,7 @@
 //!
 //! Most builds have no debug information about types, so the runtime describes its own, as JSON behind one symbol.
 
-use crate::task::{Activity, PHASE_MASK, Phase, Reason, State, Task, registry};
+use crate::task::{Activity, PHASE_MASK, Phase, Reason, State, Task, table};
 use std::ffi::{CString, c_char};
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
@@ -18,9 +18,9 @@ pub fn describe_layout() {
     let in_activity = |offset| offset_of!(Task, activity) + offset;
     let numbers = [
         ("version", VERSION as usize),
-        ("pages", (&raw const registry::TABLE).addr()),
-        ("task_count", (&raw const registry::MADE).addr()),
-        ("tasks_per_page", registry::PAGE_TASKS),
+        ("pages", (&raw const table::SECTIONS).addr()),
+        ("task_count", (&raw const table::MADE).addr()),
+        ("tasks_per_page", table::SECTION_TASKS),
         ("task_size", size_of::<Task>()),
         ("phase_mask", PHASE_MASK as usize),
     ];

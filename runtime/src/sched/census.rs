@@ -1,7 +1,7 @@
 //! A look at every thread from outside, without stopping any.
 
 use super::current::release;
-use crate::task::{Outcome, Owner, Phase, State, Task, registry};
+use crate::task::{Outcome, Owner, Phase, State, Task, table};
 use std::panic::Location;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::fence;
@@ -11,12 +11,12 @@ pub struct Member(&'static Task);
 
 /// The threads that are alive as it passes them: all green ones, and the OS threads that have a task.
 pub fn members() -> impl Iterator<Item = Member> {
-    (0..).map_while(registry::get).filter_map(Member::of)
+    (0..).map_while(table::get).filter_map(Member::of)
 }
 
 /// Whether the thread that `owner` names has ended. If so, the caller sees each unlock that it made.
 pub fn has_ended(owner: Owner) -> bool {
-    let ended = registry::find(owner).and_then(Member::of).is_none_or(|member| member.0.owner() != owner);
+    let ended = table::find(owner).and_then(Member::of).is_none_or(|member| member.0.owner() != owner);
     // ORDERING: pairs with whichever Release told us: of an OS thread's last state, the last reference or a new owner.
     fence(Acquire);
     ended

@@ -1,8 +1,8 @@
 //! The calling thread's task: finding it, making one for an OS thread, and giving it back.
 
-use super::with_task_cache;
+use super::{ring_keepers, with_task_cache};
 use crate::sys;
-use crate::task::{Current, Masked, Owner, State, Task, Unlisted, registry};
+use crate::task::{Current, Masked, Owner, State, Task, Unlisted, table};
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::fence;
@@ -66,13 +66,15 @@ pub unsafe fn release(task: &'static Task) {
     // SAFETY: as the caller promised.
     let Some(free) = (unsafe { task.unretain() }) else { return };
     let masked = Masked::new();
-    with_task_cache(&masked, |cache| cache.put(&masked, free));
+    if with_task_cache(&masked, |cache| cache.put(&masked, free)) {
+        ring_keepers();
+    }
 }
 
 /// Whether the thread that `owner` names was on a CPU a moment ago.
 #[inline]
 pub fn is_running(owner: Owner) -> bool {
-    registry::find(owner).is_some_and(|task| task.state.is(State::Running))
+    table::find(owner).is_some_and(|task| task.state.is(State::Running))
 }
 
 /// The index of the CPU that the caller was on a moment ago. An OS thread gets a number of its own.

@@ -38,11 +38,8 @@ impl InheritedPriority {
     fn count(self, masked: &Masked, change: i32) {
         let (owner, level) = (Owner(self.0.0 & !Self::LEVEL), (self.0.0 & Self::LEVEL) as usize);
         if let Some(task) = find(owner) {
-            task.change_inheritance(masked, |inheritance| {
-                // An owner that has ended may have left its task to another thread since `find` looked.
-                if task.owner() == owner {
-                    inheritance.inherited[level] = inheritance.inherited[level].saturating_add_signed(change);
-                }
+            task.change_inheritance(masked, owner, |inheritance| {
+                inheritance.inherited[level] = inheritance.inherited[level].saturating_add_signed(change);
             });
         }
     }
@@ -54,21 +51,28 @@ impl Task {
         self.inheritance.with(masked, |inheritance| inheritance.base)
     }
 
+    /// Whether this is the task of `owner`, and that thread has declared a wait for a lock.
+    #[inline]
+    pub(crate) fn waits_for_a_lock(&self, masked: &Masked, owner: Owner) -> bool {
+        self.inheritance_of(masked, owner).is_some_and(|inheritance| inheritance.waits_for.is_some())
+    }
+
     /// The caller holds one of the task's references.
     pub(crate) fn set_base_level(&'static self, masked: &Masked, level: u8) {
         if level != NORMAL && !priorities_in_use() {
             come_into_use(masked);
         }
-        self.change_inheritance(masked, |inheritance| inheritance.base = level);
+        self.change_inheritance(masked, self.owner(), |inheritance| inheritance.base = level);
     }
 
-    fn change_inheritance(&'static self, masked: &Masked, change: impl FnOnce(&mut Inheritance)) {
-        let (before, after) = self.inheritance.with(masked, |inheritance| {
-            change(inheritance);
-            let level = inheritance.level();
-            // ORDERING: SeqCst, before our looks at the thread's wait and queue. A level guards no data.
-            (self.level.swap(level, SeqCst), level)
-        });
+    /// It does nothing if `owner` has ended, and has left the task to another thread.
+    fn change_inheritance(&'static self, masked: &Masked, owner: Owner, change: impl FnOnce(&mut Inheritance)) {
+        let Some(mut inheritance) = self.inheritance_of(masked, owner) else { return };
+        change(&mut inheritance);
+        let after = inheritance.level();
+        // ORDERING: SeqCst, before our looks at the thread's wait and queue. A level guards no data.
+        let before = self.level.swap(after, SeqCst);
+        drop(inheritance);
         if before != after {
             requeue(masked, self, after > before);
             self.nudge(masked);
@@ -88,7 +92,7 @@ impl Task {
 fn come_into_use(masked: &Masked) {
     start_using_priorities();
     for task in (0..).map_while(task_at) {
-        if task.inheritance.with(masked, |inheritance| inheritance.waits_for.is_some()) {
+        if task.waits_for_a_lock(masked, task.owner()) {
             task.nudge(masked);
         }
     }

@@ -1,13 +1,13 @@
 //! The keeper: the kernel thread for the chores that may block, which the monitor must not.
 //!
-//! It keeps one spare worker ready, returns idle stacks to the kernel, and clears up when the runtime has stopped.
+//! It keeps one spare worker ready, returns idle stacks and tasks to the kernel, and clears up when the runtime has stopped.
 
 use super::scheduler::Scheduler;
 use super::worker_loop::hire;
 use crate::policy::stall::spares_to_hire;
 use crate::policy::tuning::{HIRE_PAUSE, TRIM_PERIOD};
 use crate::sys::{self, Instant, kernel_thread};
-use crate::task::Masked;
+use crate::task::{Masked, registry, trim::trim as trim_tasks};
 use std::sync::atomic::Ordering::SeqCst;
 
 pub fn main(scheduler: &'static Scheduler) {
@@ -37,9 +37,10 @@ pub fn main(scheduler: &'static Scheduler) {
         keep_a_spare();
         if trim_at.has_passed() {
             scheduler.stacks.trim(&masked, false, &mut keep_a_spare);
+            trim_tasks(&masked, &mut keep_a_spare);
             trim_at = Instant::NEVER;
         }
-        if trim_at == Instant::NEVER && scheduler.stacks.has_surplus() {
+        if trim_at == Instant::NEVER && (scheduler.stacks.has_surplus() || registry::has_surplus()) {
             // A runtime with a very long slice has asked for threads that nothing disturbs between ticks.
             trim_at = Instant::after(TRIM_PERIOD.max(config.slice));
         }
@@ -56,5 +57,6 @@ pub fn clear_up(scheduler: &Scheduler, masked: &Masked) {
     }
     scheduler.close_poller();
     scheduler.stacks.trim(masked, true, || ());
+    trim_tasks(masked, || ());
     scheduler.in_use.store(false, SeqCst);
 }

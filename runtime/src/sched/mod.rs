@@ -20,7 +20,7 @@ cfg_if::cfg_if! {
         mod current;
         mod portable;
 
-        pub use crate::task::registry::{find, get as task_at};
+        pub use crate::task::table::{find, get as task_at};
         pub use current::*;
         pub use portable::*;
     } else {
@@ -58,14 +58,14 @@ cfg_if::cfg_if! {
         mod worker;
         mod worker_loop;
 
-        pub use crate::task::registry::{find, get as task_at};
+        pub use crate::task::table::{find, get as task_at};
         pub use block::{block, blocking, has_spares, yield_now};
         pub use current::*;
         pub use events::note_contention;
         pub use scheduler::current_scheduler;
         pub use spawn::run_next_if_new;
         pub use wake::{defer, deliver, deliver_from_anywhere, ready, requeue};
-        use worker::with_task_cache;
+        use worker::{ring_keepers, with_task_cache};
     } else if #[cfg(loom)] {
         pub mod modelled;
 

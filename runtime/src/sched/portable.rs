@@ -41,6 +41,9 @@ pub fn requeue(_: &Masked, _: &'static Task, _: bool) {}
 pub fn note_contention<P>(_: P, _: P, _: std::time::Duration) {}
 
 /// There is no worker whose cache could be lent.
-pub(super) fn with_task_cache<R>(masked: &Masked, f: impl FnOnce(&mut TaskCache) -> R) -> R {
-    TaskCache::for_one(masked, f)
+pub(super) fn with_task_cache<R>(_: &Masked, f: impl FnOnce(&mut TaskCache) -> R) -> R {
+    f(&mut TaskCache::for_one())
 }
+
+/// There is no keeper, so free tasks keep their memory.
+pub(super) fn ring_keepers() {}

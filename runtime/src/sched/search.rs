@@ -66,7 +66,7 @@ impl Worker {
             }
             let others_are_switching = self.others_picks() != picks;
             if !others_are_switching {
-                self.flush_stacks(masked);
+                self.flush_caches(masked);
             }
             let deadline = || match cpu.timers.earliest_for_certain(masked) {
                 // Read after the timers' lock, which the monitor takes between raising the flag and waking us.

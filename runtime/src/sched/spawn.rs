@@ -55,7 +55,7 @@ impl Scheduler {
                 self.stacks.grow(class, |time| _ = block(&mut Masked::new(), &Wait::new(), Instant::after(time)));
             if grown.is_err() {
                 let masked = Masked::new();
-                self.own_worker(&masked).inspect(|worker| worker.flush_stacks(&masked));
+                self.own_worker(&masked).inspect(|worker| worker.flush_caches(&masked));
             }
             if self.try_reserve(class) {
                 return Ok(());

@@ -127,9 +127,9 @@ impl Worker {
         }
     }
 
-    /// Returns its stacks to the pool, for other workers or the kernel.
-    pub fn flush_stacks(&self, masked: &Masked) {
-        if self.caches(|caches| caches.stacks.flush(masked, &self.scheduler.stacks)) {
+    /// Returns its stacks and most of its tasks, for other workers or the kernel.
+    pub fn flush_caches(&self, masked: &Masked) {
+        if self.caches(|caches| caches.stacks.flush(masked, &self.scheduler.stacks) | caches.tasks.shrink(masked)) {
             self.scheduler.keeper.ring();
         }
     }
@@ -150,6 +150,12 @@ impl OwnKernelThread for Worker {
 pub fn with_task_cache<R>(masked: &Masked, f: impl FnOnce(&mut TaskCache) -> R) -> R {
     match Worker::current(masked) {
         Some(worker) => worker.caches(|caches| f(&mut caches.tasks)),
-        None => TaskCache::for_one(masked, f),
+        None => f(&mut TaskCache::for_one()),
     }
+}
+
+/// Tells the keepers of a surplus of tasks, which belong to no one runtime.
+#[cold]
+pub fn ring_keepers() {
+    Scheduler::all().for_each(|scheduler| scheduler.keeper.ring());
 }

@@ -10,7 +10,7 @@
 
 use super::scheduler::{Config, Scheduler};
 use super::status::{Order, Status};
-use super::worker::Worker;
+use super::worker::{Worker, ring_keepers};
 use crate::policy::tuning::ERRAND_AFTERMATH;
 use crate::sys::{self, Host, Instant, Platform, kernel_thread};
 use crate::task::{Masked, list::Unlisted, local};
@@ -105,7 +105,7 @@ fn work(
         worker.host.ticker.pause();
         // A thread may have blocked the tick's signal on this worker, which was then unseated. Undo that.
         worker.host.restore_signal_mask();
-        worker.flush_stacks(masked);
+        worker.flush_caches(masked);
         worker.become_spare(masked);
         // The runtime's last thread may have just ended here, unseen by a dormant monitor.
         // ORDERING: SeqCst, between our count of exits and our loads of the two flags.
@@ -120,7 +120,9 @@ fn work(
         }
     }
     scheduler.started_workers.fetch_sub(1, SeqCst);
-    worker.caches(|caches| caches.tasks.give_back(masked, usize::MAX));
+    if worker.caches(|caches| caches.tasks.give_back(masked, usize::MAX)) {
+        ring_keepers();
+    }
     local().host.set(ptr::null());
     status.tid.store(0, Relaxed);
 }

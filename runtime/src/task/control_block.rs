@@ -7,14 +7,15 @@ use super::id::{AtomicCpuId, Owner, ThreadId, Title};
 use super::life_cycle::LifeCycle;
 use super::list::{Links, Node};
 use super::lock_order::Rank;
+use super::mask::Masked;
 use super::priority::{Inheritance, NORMAL};
-use super::spin_lock::SpinLock;
+use super::spin_lock::{SpinLock, SpinLockGuard};
 use super::wait::LastingWait;
 use super::{list, wait};
 use crate::sys::sanitizer::Fiber;
 use crate::sys::{Cell, Instant, Stack};
 use std::panic::Location;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 use std::{fmt, ptr, sync::Arc};
 
@@ -41,7 +42,8 @@ pub struct Timer {
     pub previous: Cell<Option<&'static Task>>,
 }
 
-/// A task is reused but never freed, so anyone may read its atomics at any time.
+/// A task is reused but never freed, so anyone may read its atomics at any time. A *stranger*, who holds no reference
+/// to it, touches nothing else except through `inheritance_of`: the task may be cold, as `table` explains.
 ///
 /// The fields that a switch touches come first, and share two cache lines. The atomics that are std's hold hints or
 /// counts that carry no protocol, and are kept out of loom's way.
@@ -144,6 +146,36 @@ impl Task {
     pub fn settle(&'static self) -> &'static Self {
         self.unused_waits.set(Some(&self.own_wait));
         self
+    }
+
+    /// Makes a cold task a free one again. Any part of it may be zeroes, which suit the fields that are not named here.
+    ///
+    /// # Safety
+    /// The task is cold, and is the caller's. It had `owner` and `name` before.
+    pub(super) unsafe fn revive(&'static self, owner: Owner, name: *mut String) -> &'static Self {
+        // SAFETY: a stranger touches none of these while the owner word is zero.
+        unsafe {
+            self.job.as_ptr().write(None);
+            self.deferred.overwrite();
+            self.inheritance.overwrite(Inheritance::new());
+        }
+        self.level.store(NORMAL, Relaxed);
+        self.name.store(name, Relaxed);
+        // ORDERING: Release pairs with the Acquire in `inheritance_of`.
+        self.owner.store(owner.0, Release);
+        self.settle()
+    }
+
+    /// Whether a thread of this task has called `setpark`. An `Unparker` may then use `own_wait` at any later time.
+    pub(super) fn has_lent_a_wait(&self) -> bool {
+        self.own_wait.wait.has_generations()
+    }
+
+    /// Locks `inheritance`, if the task is that of the thread that `owner` names. The thread may have ended.
+    #[inline]
+    pub fn inheritance_of<'a>(&'a self, masked: &'a Masked, owner: Owner) -> Option<SpinLockGuard<'a, Inheritance>> {
+        // ORDERING: see `revive`.
+        (owner.0 != 0).then(|| self.inheritance.lock(masked)).filter(|_| self.owner.load(Acquire) == owner.0)
     }
 
     // ORDERING: Relaxed for the next three. Whoever shared the task published the first two; the level is a hint.

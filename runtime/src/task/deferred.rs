@@ -31,6 +31,15 @@ impl<T> Deferred<T> {
     pub const fn new() -> Self {
         Self { in_use: AtomicBool::new(false), wake: Cell::new(None), next: AtomicPtr::new(ptr::null_mut()) }
     }
+
+    /// Empties room that may have been zeroed.
+    ///
+    /// # Safety
+    /// It is not in use.
+    pub unsafe fn overwrite(&self) {
+        // SAFETY: as the caller promised.
+        unsafe { self.wake.as_ptr().write(None) };
+    }
 }
 
 /// It is only ever emptied whole, so a push cannot mistake a reused top for an unchanged stack.

@@ -25,8 +25,11 @@ cfg_if::cfg_if! {
         pub mod overflow;
         pub mod preempt;
         pub mod registry;
+        pub mod table;
+        pub mod trim;
     } else if #[cfg(portable)] {
         pub mod registry;
+        pub mod table;
     }
 }
 

@@ -1,6 +1,4 @@
-//! Where tasks come from: a table that only grows, with a free list, and a cache of that list for each worker.
-//!
-//! The table is mapped directly, so an OS thread can get a task while inside the program's allocator.
+//! Where tasks come from: a free list in front of the `table`, and a cache of that list for each worker.
 
 use super::control_block::{Task, TaskList, Unlisted};
 use super::id::Owner;
@@ -9,37 +7,68 @@ use super::lock_order::Rank;
 use super::mask::Masked;
 use super::priority::{Inheritance, NORMAL, priorities_in_use};
 use super::spin_lock::SpinLock;
+use super::table::Table;
 use crate::sys::{self, sanitizer};
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::{io, ops::Range, ptr};
 
-/// Tasks in each mapping, and the most mappings that an `Owner` can index.
-pub const PAGE_TASKS: usize = 4096;
-const PAGES: usize = (1 << (32 - Owner::FLAG_BITS)) / PAGE_TASKS;
 /// How many tasks, and ids, a worker takes at once: the shared list is locked once in this many spawns.
 const BATCH: usize = 64;
-/// The most tasks that a worker keeps.
+/// The most tasks that a busy worker keeps. An idle one keeps a batch.
 const CACHED: usize = 2048;
+/// The shared list may hold this many tasks without waking a keeper.
+const WARM: usize = 1024;
 
-pub static TABLE: [AtomicPtr<Task>; PAGES] = [const { AtomicPtr::new(ptr::null_mut()) }; PAGES];
-/// How many tasks exist. Written under the guard of `FREE`.
-pub static MADE: AtomicUsize = AtomicUsize::new(0);
-static FREE: SpinLock<TaskList> = SpinLock::new(Rank::Scheduler, TaskList::new());
+// SAFETY: this is the one `Table`.
+pub(super) static FREE: SpinLock<FreeTasks> = unsafe { FreeTasks::none() };
+/// The shared list has grown past `WARM` since it was last emptied. ORDERING: Relaxed, as it guards no data.
+static SURPLUS: AtomicBool = AtomicBool::new(false);
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
-/// The task at `index`, whether in use or not.
-#[inline]
-pub fn get(index: usize) -> Option<&'static Task> {
-    // ORDERING: Acquire pairs with the Release in `make`, and carries the page and the task.
-    // SAFETY: tasks below `MADE` are initialised and never freed.
-    (index < MADE.load(Acquire)).then(|| unsafe { &*TABLE[index / PAGE_TASKS].load(Relaxed).add(index % PAGE_TASKS) })
+pub(super) struct FreeTasks {
+    warm: TaskList,
+    warm_count: usize,
+    /// Those that can never be made cold.
+    pinned: TaskList,
+    pub table: Table,
 }
 
-/// The task of the thread that `owner` names, unless it had been reused a moment ago.
-#[inline]
-pub fn find(owner: Owner) -> Option<&'static Task> {
-    get(owner.index()).filter(|task| task.owner() == owner)
+impl FreeTasks {
+    /// # Safety
+    /// As for `Table::new`.
+    const unsafe fn none() -> SpinLock<Self> {
+        // SAFETY: as the caller promised.
+        let table = unsafe { Table::new() };
+        SpinLock::new(Rank::Scheduler, Self { warm: TaskList::new(), warm_count: 0, pinned: TaskList::new(), table })
+    }
+
+    fn pop_warm(&mut self) -> Option<Unlisted> {
+        self.warm.pop_front().inspect(|_| self.warm_count -= 1)
+    }
+
+    fn take(&mut self) -> io::Result<Unlisted> {
+        self.pop_warm().or_else(|| self.pinned.pop_front()).map_or_else(|| self.table.take(), Ok)
+    }
+
+    /// Makes some warm tasks cold. False once none is left.
+    pub fn cool_batch(&mut self) -> bool {
+        for _ in 0..BATCH {
+            match self.pop_warm() {
+                Some(thread) if thread.get().has_lent_a_wait() => self.pinned.push_back(thread),
+                // SAFETY: it is free, and has lent no wait.
+                Some(thread) => unsafe { self.table.cool(thread) },
+                None => break,
+            }
+        }
+        SURPLUS.store(self.warm_count != 0, Relaxed);
+        self.warm_count != 0
+    }
+}
+
+/// Whether so many tasks are free that a keeper should `trim` them.
+pub fn has_surplus() -> bool {
+    SURPLUS.load(Relaxed)
 }
 
 /// Forgets the free tasks, whose guard may have been held at the `fork` by a thread that is gone.
@@ -48,24 +77,7 @@ pub fn find(owner: Owner) -> Option<&'static Task> {
 /// The caller is the only thread of a new child, and does not hold the guard.
 pub unsafe fn reset_after_fork() {
     // SAFETY: all of a `SpinLock` is in cells, and nobody else is left to use it.
-    unsafe { (&raw const FREE).cast_mut().write(SpinLock::new(Rank::Scheduler, TaskList::new())) };
-}
-
-/// Adds a task to the table. The caller holds the guard of `FREE`.
-fn make() -> io::Result<Unlisted> {
-    let index = MADE.load(Relaxed);
-    let page = TABLE.get(index / PAGE_TASKS).ok_or(io::ErrorKind::OutOfMemory)?;
-    if index.is_multiple_of(PAGE_TASKS) {
-        page.store(sys::map(PAGE_TASKS * size_of::<Task>())? as *mut Task, Relaxed);
-    }
-    // SAFETY: the place is in a page that is never unmapped, and nobody can reach it until `MADE` says so.
-    unsafe {
-        let task = page.load(Relaxed).add(index % PAGE_TASKS);
-        task.write(Task::new(index));
-        let task = (*task).settle();
-        MADE.store(index + 1, Release);
-        Ok(Unlisted::new(task))
-    }
+    unsafe { (&raw const FREE).cast_mut().write(FreeTasks::none()) };
 }
 
 /// Free tasks and ids. A worker keeps one; other threads make one for the moment.
@@ -74,21 +86,17 @@ pub struct TaskCache {
     count: usize,
     ids: Range<u64>,
     batch: usize,
+    most: usize,
 }
 
 impl TaskCache {
     pub fn for_worker() -> Self {
-        Self { free: TaskList::new(), count: 0, ids: 0..0, batch: BATCH }
+        Self { free: TaskList::new(), count: 0, ids: 0..0, batch: BATCH, most: CACHED }
     }
 
-    /// Lends `f` a cache in which to take or put one task.
-    pub fn for_one<R>(masked: &Masked, f: impl FnOnce(&mut Self) -> R) -> R {
-        let mut cache = Self { batch: 1, ..Self::for_worker() };
-        let result = f(&mut cache);
-        if cache.count != 0 {
-            cache.give_back(masked, 1);
-        }
-        result
+    /// A cache that keeps nothing between calls.
+    pub fn for_one() -> Self {
+        Self { batch: 1, most: 0, ..Self::for_worker() }
     }
 
     /// A task for a new thread, with `references` references. The caller then calls `set_name`.
@@ -135,9 +143,8 @@ impl TaskCache {
     #[cold]
     fn take_slow(&mut self, masked: &Masked) -> io::Result<Unlisted> {
         FREE.with(masked, |free| {
-            let mut next = || free.pop_front().map_or_else(make, Ok);
-            let first = next()?;
-            for thread in (1..self.batch).map_while(|_| next().ok()) {
+            let first = free.take()?;
+            for thread in (1..self.batch).map_while(|_| free.take().ok()) {
                 self.free.push_back(thread);
                 self.count += 1;
             }
@@ -146,28 +153,35 @@ impl TaskCache {
     }
 
     /// Takes back a task whose last reference has gone. It frees nothing, so it is safe anywhere.
+    ///
+    /// Here and below, true means that the caller is to ring a keeper.
     #[inline]
-    pub fn put(&mut self, masked: &Masked, thread: Unlisted) {
+    pub fn put(&mut self, masked: &Masked, thread: Unlisted) -> bool {
         thread.get().state.advance(State::Free);
         // A task that has run out of generations is dropped, so that no `Owner` ever names two threads.
-        let Some(owner) = thread.get().owner().0.checked_add(Owner::GENERATION) else { return };
+        let Some(owner) = thread.get().owner().0.checked_add(Owner::GENERATION) else { return false };
         // ORDERING: Release shows `census::has_ended` all that the last thread did.
         thread.get().owner.store(owner, Release);
         self.free.push_front(thread);
         self.count += 1;
-        if self.count > CACHED {
-            self.give_back(masked, BATCH);
-        }
+        self.count > self.most && self.give_back(masked, BATCH)
+    }
+
+    /// Returns all but a batch to the shared list.
+    pub fn shrink(&mut self, masked: &Masked) -> bool {
+        self.count > 2 * BATCH && self.give_back(masked, self.count - BATCH)
     }
 
     /// Returns up to `most` tasks to the shared list.
-    pub fn give_back(&mut self, masked: &Masked, most: usize) {
+    pub fn give_back(&mut self, masked: &Masked, most: usize) -> bool {
         FREE.with(masked, |free| {
             for thread in (0..most).map_while(|_| self.free.pop_front()) {
-                free.push_front(thread);
+                free.warm.push_front(thread);
+                free.warm_count += 1;
                 self.count -= 1;
             }
-        });
+            free.warm_count > WARM && !has_surplus() && !SURPLUS.swap(true, Relaxed)
+        })
     }
 }
 

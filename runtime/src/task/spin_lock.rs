@@ -80,6 +80,20 @@ impl<T> SpinLock<T> {
         }
     }
 
+    /// The bare lock, for a holder that leaves the value alone.
+    pub fn raw(&self) -> &RawSpinLock {
+        &self.lock
+    }
+
+    /// Writes the value without the lock, and without a look at the old one.
+    ///
+    /// # Safety
+    /// Nobody else uses the value meanwhile.
+    pub unsafe fn overwrite(&self, value: T) {
+        // SAFETY: as the caller promised.
+        self.value.with_mut(|old| unsafe { old.write(value) });
+    }
+
     /// Runs `f`, which must not panic, under the lock.
     #[inline(always)]
     pub fn with<R>(&self, masked: &Masked, f: impl FnOnce(&mut T) -> R) -> R {

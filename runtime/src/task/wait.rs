@@ -105,6 +105,11 @@ impl<T> Wait<T> {
         Some(Generation(generation))
     }
 
+    /// Whether `next_generation` has been called. The caller has acquired the waiter's last writes.
+    pub fn has_generations(&self) -> bool {
+        self.word.load(Relaxed) > STATE
+    }
+
     /// How the wait has ended, if it has.
     #[inline]
     pub fn outcome(&self) -> Option<Outcome> {

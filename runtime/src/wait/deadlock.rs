@@ -31,8 +31,8 @@ pub fn withdraw_if_closed(masked: &Masked, me: &'static Task, lock: &LockWord) -
     // ORDERING: SeqCst keeps our declaration before our loads of the owners. So the last thread to join a cycle sees
     // all of it.
     fence(SeqCst);
-    let owner_waits = |owner: &Task| owner.inheritance.with(masked, |inheritance| inheritance.waits_for.is_some());
-    let mut walking = lock.owner().and_then(find).is_some_and(owner_waits).then(|| WALKING.lock(masked));
+    let owner_waits = |owner| find(owner).is_some_and(|task| task.waits_for_a_lock(masked, owner));
+    let mut walking = lock.owner().is_some_and(owner_waits).then(|| WALKING.lock(masked));
     let closed = walking.as_deref_mut().and_then(|last_number| walk(masked, me, last_number)).is_some();
     // This comes before the next walker starts, or two threads of one cycle would both give way.
     me.inheritance.with(masked, |inheritance| match &mut inheritance.waits_for {
@@ -44,7 +44,7 @@ pub fn withdraw_if_closed(masked: &Masked, me: &'static Task, lock: &LockWord) -
 
 /// `Some` if the chain from `me` comes back to `me`.
 fn walk(masked: &Masked, me: &'static Task, last_number: &mut u64) -> Option<()> {
-    let (mut here, mut behind, mut milestone) = (Stuck::if_waiting(masked, me)?, None::<&Task>, me);
+    let (mut here, mut behind, mut milestone) = (Stuck::if_waiting(masked, me, me.owner())?, None::<&Task>, me);
     for step in 1u64.. {
         let mut next = here.take_shortcut(masked).or_else(|| here.go_to_owner(masked))?;
         if next.is(me) {
@@ -78,8 +78,8 @@ struct Stuck<'a> {
 }
 
 impl<'a> Stuck<'a> {
-    fn if_waiting(masked: &'a Masked, task: &'static Task) -> Option<Self> {
-        let inheritance = task.inheritance.lock(masked);
+    fn if_waiting(masked: &'a Masked, task: &'static Task, owner: Owner) -> Option<Self> {
+        let inheritance = task.inheritance_of(masked, owner)?;
         Some(Self { task, wait: inheritance.waits_for.filter(|wait| !wait.timed)?, inheritance })
     }
 
@@ -90,9 +90,7 @@ impl<'a> Stuck<'a> {
     /// The thread that `owner` names, if that is another one and it waits too.
     fn go_to(&self, masked: &'a Masked, owner: Owner) -> Option<Self> {
         // A thread that has just got its lock owns what it still says that it waits for.
-        let task = find(owner).filter(|task| !self.is(task))?;
-        // The owner may have ended, and left its task to another thread, before we had its lock.
-        Self::if_waiting(masked, task).filter(|_| task.owner() == owner)
+        Self::if_waiting(masked, find(owner).filter(|task| !self.is(task))?, owner)
     }
 
     fn go_to_owner(&self, masked: &'a Masked) -> Option<Self> {
