@@ -27,6 +27,12 @@ pub const CROWD: u32 = 16;
 pub const WAKE_STREAK: u32 = 16;
 /// A run counts for more of that streak as it takes more of a quantum: one more for each microsecond, by default.
 pub const STREAK_STEPS_PER_QUANTUM: u64 = 256;
+/// How long a new thread pauses before it waits for a foreign lock, and how many new stacks earn that. It comes to 10 µs
+/// a stack. With 4 µs, the pauses sometimes ran out before parking_lot had doubled its table.
+pub const PAUSE: Duration = Duration::from_millis(1);
+pub const STACKS_PER_PAUSE: u32 = 100;
+/// The most pauses that a CPU can save up.
+pub const MOST_PAUSES: u32 = 250;
 
 // Measuring what a thread uses.
 

@@ -60,7 +60,12 @@ unsafe fn private_futex(mut arguments: [usize; 6]) -> c_long {
             if let Some(deadline) = deadline.filter(|_| plain && Context::of_libc_caller() == Context::Green) {
                 let _waiting = sched::waiting_unplaced(Reason::Futex, address);
                 // SAFETY: the word is aligned, and the caller keeps it alive while it waits.
-                return match FUTEXES.wait(unsafe { AtomicU32::from_ptr(address as *mut u32) }, value as u32, deadline) {
+                let word = unsafe { AtomicU32::from_ptr(address as *mut u32) };
+                if deadline == Instant::NEVER {
+                    // ORDERING: Relaxed, as `wait` looks again.
+                    sched::keep_pace(|| word.load(Relaxed) == value as u32);
+                }
+                return match FUTEXES.wait(word, value as u32, deadline) {
                     FutexResult::Woken => 0,
                     FutexResult::Changed => -c_long::from(libc::EAGAIN),
                     FutexResult::TimedOut => -c_long::from(libc::ETIMEDOUT),
@@ -126,6 +131,7 @@ fn wake_postponed() {
 #[unsafe(no_mangle)]
 extern "C" fn sched_yield() -> c_int {
     if Context::of_libc_caller() == Context::Green {
+        sched::keep_pace(|| true);
         sched::yield_now();
     } else {
         // A masked caller is waiting for some other thread, so a spare may as well run its CPU's.

@@ -58,7 +58,7 @@ impl Worker {
 
     /// Makes or renews a block, from home. This may block, and the monitor then treats it like any stuck worker.
     #[inline(never)]
-    pub fn prepare_slow(&self, Unprepared { thread, mut taken }: Unprepared) -> Bound {
+    pub fn prepare_slow(&self, masked: &Masked, Unprepared { thread, mut taken }: Unprepared) -> Bound {
         if let (Taken::Warm(slot), true) = (&taken, sanitizer::hides_scheduler()) {
             // ThreadSanitizer sees no order between a stack's threads, and forgets the last only with its pages.
             // SAFETY: we are on our own block, and the slot is ours.
@@ -74,7 +74,10 @@ impl Worker {
                 Taken::Warm(slot) => Taken::Warm(slot),
                 // SAFETY: as above.
                 Taken::Cold(cold) => match unsafe { cold.warm() } {
-                    Ok(slot) => return self.start(thread, slot),
+                    Ok(slot) => {
+                        self.cpu.get().pace.lock(masked).note_new_stack();
+                        return self.start(thread, slot);
+                    }
                     Err(cold) => Taken::Cold(cold),
                 },
             };

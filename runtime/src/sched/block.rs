@@ -71,6 +71,27 @@ pub fn yield_now() {
     }
 }
 
+/// Makes any pause that `policy::pace` asks of a green thread that is about to wait for a lock, while that `is_locked`.
+#[inline]
+pub fn keep_pace(is_locked: impl Fn() -> bool) {
+    let masked = Masked::new();
+    let pause = Worker::current(&masked).and_then(|worker| {
+        // A simulation's clock would stand still.
+        #[cfg(feature = "sim")]
+        if worker.scheduler.director.get().is_some() {
+            return None;
+        }
+        worker.cpu.get().pace.lock(&masked).pause(current().account.class())
+    });
+    drop(masked);
+    if let Some(until) = pause.map(Instant::after) {
+        // If it slept, the monitor would give the CPU to a spare.
+        while is_locked() && !until.has_passed() {
+            (0..64).for_each(|_| std::hint::spin_loop());
+        }
+    }
+}
+
 /// Calls `f`, which is known to block in the kernel, after giving the caller's CPU to a spare. Signal-safe.
 ///
 /// The thread stays on its worker. It queues for a CPU again at its next wait or tick.

@@ -2,9 +2,9 @@
 
 use super::events::{self, Waker};
 use super::{run_queue::RunQueue, seat::Seat, status::Count, timers::Timers};
-use crate::policy::Cause;
+use crate::policy::{Cause, Pace};
 use crate::sys::Instant;
-use crate::task::{CpuId, Masked};
+use crate::task::{CpuId, Masked, Rank, SpinLock};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ pub struct Cpu {
     pub queue: RunQueue,
     pub timers: Timers,
     pub seat: Seat,
+    pub pace: SpinLock<Pace>,
     pub id: CpuId,
     // What the monitor and the workers tell each other. ORDERING: Relaxed, as it is only advice.
     /// No worker has switched here for longer than ticks allow, so other CPUs should take its threads.
@@ -30,6 +31,7 @@ impl Cpu {
             queue: RunQueue::new(id, slice),
             timers: Timers::new(),
             seat: Seat::vacant(),
+            pace: SpinLock::new(Rank::Scheduler, Pace::default()),
             id,
             stalled: AtomicBool::new(false),
             ticks_are_failing: AtomicBool::new(false),

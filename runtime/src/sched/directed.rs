@@ -25,7 +25,7 @@ impl<'a> DirectedCpu<'a> {
     /// Runs `thread` until it stops. It is then back in the run queue, unless it has parked or ended.
     pub fn run(self, thread: Unlisted, simulation: Option<&'static dyn Simulation>) -> Stop {
         let Self { worker, masked } = self;
-        let bound = worker.bind(masked, thread).unwrap_or_else(|unprepared| worker.prepare_slow(unprepared));
+        let bound = worker.bind(masked, thread).unwrap_or_else(|unprepared| worker.prepare_slow(masked, unprepared));
         let (home, stack) = (Block(worker.host.home), &bound.slot().stack);
         worker.enter(home, bound);
         bound.slot().claim();

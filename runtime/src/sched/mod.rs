@@ -59,7 +59,7 @@ cfg_if::cfg_if! {
         mod worker_loop;
 
         pub use crate::task::table::{find, get as task_at};
-        pub use block::{block, blocking, has_spares, yield_now};
+        pub use block::{block, blocking, has_spares, keep_pace, yield_now};
         pub use current::*;
         pub use events::note_contention;
         pub use scheduler::current_scheduler;

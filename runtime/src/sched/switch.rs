@@ -34,7 +34,7 @@ impl Worker {
     pub fn run_from(&self, masked: &Masked, thread: Unlisted) -> bool {
         let mut next = Some(self.bind(masked, thread));
         while let Some(bound) = next {
-            next = self.run(masked, bound.unwrap_or_else(|unprepared| self.prepare_slow(unprepared)));
+            next = self.run(masked, bound.unwrap_or_else(|unprepared| self.prepare_slow(masked, unprepared)));
         }
         let ticked = self.host.ticked.load(Relaxed);
         if ticked {

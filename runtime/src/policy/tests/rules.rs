@@ -1,10 +1,10 @@
-//! The meter, the steal rule and the monitor's verdicts, case by case.
+//! The meter, the pace of new threads, the steal rule and the monitor's verdicts, case by case.
 
 use super::machine::{MS, OnCore, US};
 use crate::policy::stall::{History, Look, OtherKernelThread, Verdict};
 use crate::policy::steal::{self, Glance};
-use crate::policy::tuning::{DEFAULT_SLICE, MOST_STOLEN};
-use crate::policy::{Ending, Meter, OwnKernelThread, Usage};
+use crate::policy::tuning::{DEFAULT_SLICE, MOST_PAUSES, MOST_STOLEN, STACKS_PER_PAUSE};
+use crate::policy::{Class, Ending, Meter, OwnKernelThread, Pace, Usage, class::Kind};
 use crate::sys::Instant;
 use std::time::Duration;
 
@@ -94,4 +94,22 @@ fn a_worker_is_stuck_only_if_it_sleeps_or_computes_past_its_ticks() {
         verdict_after(3 * MS, Look { ticks_are_failing: true, ..needed }, Worker(US, true)),
         Verdict::OutOfReach
     );
+}
+
+#[test]
+fn only_new_threads_pause_and_only_for_what_new_stacks_have_earned() {
+    // After `saved` quiet starts, each of `waiting` more threads waits ten times.
+    let pauses = |saved, waiting, kind| {
+        let mut pace = Pace::default();
+        (0..saved).for_each(|_| pace.note_new_stack());
+        let start = |_| {
+            pace.note_new_stack();
+            (0..10).filter_map(|_| pace.pause(Class::new(1, kind))).count() as u32
+        };
+        (0..waiting).map(start).sum::<u32>()
+    };
+    assert_eq!(pauses(0, 4 * STACKS_PER_PAUSE, Kind::Even), 4);
+    assert_eq!(pauses(10 * STACKS_PER_PAUSE, 3, Kind::Even), 3);
+    assert_eq!(pauses(1_000_000, 100 * STACKS_PER_PAUSE + 1, Kind::Even), MOST_PAUSES + 100);
+    assert_eq!([Kind::InCredit, Kind::InDebt].map(|kind| pauses(1000, 1000, kind)), [0; 2]);
 }
