@@ -49,8 +49,20 @@ impl RawRwLock {
 
     #[inline]
     pub fn try_read(&self) -> bool {
-        let join = |word| (word & (SHARED | WAKE) == SHARED).then(|| word + READER);
-        self.0.word.fetch_update(Acquire, Relaxed, join).is_ok()
+        // A load before the exchange would fetch the cache line twice: once to share it, and once to own it.
+        self.join_readers(FREE)
+    }
+
+    /// Adds the caller to the readers, if the lock is open to them. `word` is a guess at the word.
+    #[inline]
+    fn join_readers(&self, mut word: u64) -> bool {
+        while word & (SHARED | WAKE) == SHARED {
+            match self.0.word.compare_exchange(word, word + READER, Acquire, Relaxed) {
+                Ok(_) => return true,
+                Err(actual) => word = actual,
+            }
+        }
+        false
     }
 
     #[inline]
@@ -156,7 +168,7 @@ impl Contended for RawRwLock {
     #[inline]
     fn try_take(&self, access: Access, word: u64) -> bool {
         match access {
-            Access::Read => self.try_read(),
+            Access::Read => self.join_readers(word),
             Access::Write => matches!(word, FREE | FREE_TO_WRITE) && self.try_write(),
         }
     }
