@@ -32,7 +32,7 @@ impl PooledStack {
             return false;
         }
         self.custody.release();
-        // ORDERING: Relaxed. If the keeper has just cleared the bit, it has also noted it, and comes a round early.
+        // ORDERING: Relaxed. If we read a bit that the keeper has just cleared, it still trims the stack, if a round early.
         self.arena.released.load(Relaxed) & 1 << self.index == 0 && self.announce_release(stacks)
     }
 

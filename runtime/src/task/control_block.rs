@@ -148,6 +148,12 @@ impl Task {
         self
     }
 
+    /// Takes a free task's owner word. Once this returns, no stranger is looking at `inheritance`, and none will.
+    pub(super) fn disown(&self, masked: &Masked) -> Owner {
+        // ORDERING: Release, as in `TaskCache::put`.
+        self.inheritance.with(masked, |_| Owner(self.owner.swap(0, Release)))
+    }
+
     /// Makes a cold task a free one again. Any part of it may be zeroes, which suit the fields that are not named here.
     ///
     /// # Safety

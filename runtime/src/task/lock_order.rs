@@ -11,8 +11,8 @@ pub enum Rank {
     WaitQueue = -2,
     /// The one lock that a thread holds while it looks for a deadlock.
     DeadlockWalk,
-    /// A task's `inheritance`. The deadlock walk may hold two, and `trim` those of many free tasks. It is zero, as all of
-    /// a cold task may be.
+    /// A task's `inheritance`. The deadlock walk may hold two, and `trim` those of many free tasks. Its number is 0 so that
+    /// a task whose memory has been zeroed still has this rank.
     Inheritance = 0,
     /// A run queue, timers, the spares, a free list, or any other of the scheduler's.
     Scheduler,

@@ -51,18 +51,15 @@ impl FreeTasks {
         self.pop_warm().or_else(|| self.pinned.pop_front()).map_or_else(|| self.table.take(), Ok)
     }
 
-    /// Makes some warm tasks cold. False once none is left.
-    pub fn cool_batch(&mut self) -> bool {
+    /// Takes some warm tasks that may be made cold, if there is a surplus.
+    pub fn take_surplus(&mut self) -> Option<TaskList> {
+        let mut batch = has_surplus().then(TaskList::new)?;
         for _ in 0..BATCH {
-            match self.pop_warm() {
-                Some(thread) if thread.get().has_lent_a_wait() => self.pinned.push_back(thread),
-                // SAFETY: it is free, and has lent no wait.
-                Some(thread) => unsafe { self.table.cool(thread) },
-                None => break,
-            }
+            let Some(thread) = self.pop_warm() else { break };
+            if thread.get().has_lent_a_wait() { &mut self.pinned } else { &mut batch }.push_back(thread);
         }
         SURPLUS.store(self.warm_count != 0, Relaxed);
-        self.warm_count != 0
+        Some(batch)
     }
 }
 

@@ -101,12 +101,12 @@ impl Table {
     /// Makes a task cold.
     ///
     /// # Safety
-    /// It is free, and has not `has_lent_a_wait`.
-    pub unsafe fn cool(&mut self, thread: Unlisted) {
-        let (task, index) = (thread.get(), thread.get().owner().index());
+    /// It is free, it has lent no wait, and `disown` has returned `owner`.
+    pub unsafe fn cool(&mut self, thread: Unlisted, owner: Owner) {
+        let (task, index) = (thread.get(), owner.index());
         let (Some(section), place) = (section(index), index % SECTION_TASKS) else { return };
-        // ORDERING: Relaxed, as whoever discards the task takes its `inheritance` lock first.
-        section.remains[place].set((Owner(task.owner.swap(0, Relaxed)), task.name.load(Relaxed)));
+        // ORDERING: Relaxed, as the name came to the caller with the task.
+        section.remains[place].set((owner, task.name.load(Relaxed)));
         section.cold[place / 64].update(|word| word | 1 << (place % 64));
         section.has_cooled.set(true);
         self.cold_from = self.cold_from.min(index);

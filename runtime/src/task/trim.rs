@@ -4,7 +4,7 @@
 //! any time, and if it were freed under that stranger, its release would later free it under the task's next thread.
 
 use super::mask::Masked;
-use super::registry::{self, FREE};
+use super::registry::FREE;
 use super::table::{self, SECTION_TASKS};
 use super::{Rank, Task};
 use crate::sys::{self, arch::page_size};
@@ -12,7 +12,12 @@ use std::{ops::Range, ptr};
 
 /// Makes the free tasks cold, and discards the pages that hold no others. Calls `between` now and then. It may block.
 pub fn trim(masked: &Masked, mut between: impl FnMut()) {
-    while registry::has_surplus() && FREE.with(masked, |free| free.cool_batch()) {
+    while let Some(batch) = FREE.with(masked, |free| free.take_surplus()) {
+        for thread in batch {
+            let owner = thread.get().disown(masked);
+            // SAFETY: it is free, has lent no wait, and has been disowned.
+            FREE.with(masked, |free| unsafe { free.table.cool(thread, owner) });
+        }
         between();
     }
     for first in (0..).step_by(SECTION_TASKS).take_while(|&first| table::get(first).is_some()) {

@@ -21,7 +21,8 @@ use crate::task::{Inheritance, LockWait, LockWord, Masked, Owner, Rank, SpinLock
 use std::fmt::Write;
 
 crate::model_static! {
-    /// Held by the one walker, who alone takes two `inheritance` locks at once. Only nested locks lead here. The value
+    /// Held by the one walker, who alone takes two live threads' `inheritance` locks at once.
+    /// Only nested locks lead here. The value
     /// is the last number that was given to a wait.
     static WALKING: SpinLock<u64> = SpinLock::new(Rank::DeadlockWalk, 0);
 }
