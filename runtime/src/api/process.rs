@@ -3,6 +3,7 @@
 use crate::sys::fork::{self, Process};
 use crate::sys::{Platform, glibc::Block};
 use crate::task::{Masked, local, overflow, preempt, registry};
+use crate::wait::deadlock;
 use std::{io, ptr, sync::Once};
 
 /// Readies the process for green threads, the first time that it is called. `None` if it must use OS threads.
@@ -38,7 +39,10 @@ extern "C" fn register_fork_handler() {
 extern "C" fn in_child() {
     let masked = Masked::new();
     // SAFETY: this is the child, and the runtime never forks under a spin lock.
-    unsafe { registry::reset_after_fork() };
+    unsafe {
+        registry::reset_after_fork();
+        deadlock::reset_after_fork();
+    }
     masked.local().host.set(ptr::null());
     overflow::keep_watching(masked.local().stack.replace(ptr::null()));
     crate::debug::after_fork();

@@ -9,7 +9,7 @@
 //! Rejected: walking the chain, as illumos does. The walker needs every queue's guard in turn, in no fixed order.
 
 use super::{deliver, requeue};
-use super::{find, task_at};
+use super::{find, own_tasks};
 use crate::policy::Cause;
 use crate::task::{Inheritance, Masked, NORMAL, Owner, Task, Wait, priorities_in_use, start_using_priorities};
 use std::sync::atomic::Ordering::SeqCst;
@@ -91,7 +91,7 @@ impl Task {
 #[cold]
 fn come_into_use(masked: &Masked) {
     start_using_priorities();
-    for task in (0..).map_while(task_at) {
+    for task in own_tasks() {
         if task.waits_for_a_lock(masked, task.owner()) {
             task.nudge(masked);
         }

@@ -20,7 +20,7 @@ cfg_if::cfg_if! {
         mod current;
         mod portable;
 
-        pub use crate::task::table::{find, get as task_at};
+        pub use crate::task::table::{find, own_tasks};
         pub use current::*;
         pub use portable::*;
     } else {
@@ -58,7 +58,7 @@ cfg_if::cfg_if! {
         mod worker;
         mod worker_loop;
 
-        pub use crate::task::table::{find, get as task_at};
+        pub use crate::task::table::{find, own_tasks};
         pub use block::{block, blocking, has_spares, keep_pace, yield_now};
         pub use current::*;
         pub use events::note_contention;

@@ -168,7 +168,11 @@ pub(crate) mod calls {
         current().owner()
     }
 
-    pub fn task_at(index: usize) -> Option<&'static Task> {
+    pub fn own_tasks() -> impl Iterator<Item = &'static Task> {
+        (0..).map_while(task_at)
+    }
+
+    fn task_at(index: usize) -> Option<&'static Task> {
         (index < super::IN_USE.get()).then(|| super::TASKS.with_borrow(|tasks| &tasks[index].task))
     }
 

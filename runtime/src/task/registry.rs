@@ -7,7 +7,7 @@ use super::lock_order::Rank;
 use super::mask::Masked;
 use super::priority::{Inheritance, NORMAL, priorities_in_use};
 use super::spin_lock::SpinLock;
-use super::table::Table;
+use super::table::{self, Table};
 use crate::sys::{self, sanitizer};
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -75,6 +75,7 @@ pub fn has_surplus() -> bool {
 pub unsafe fn reset_after_fork() {
     // SAFETY: all of a `SpinLock` is in cells, and nobody else is left to use it.
     unsafe { (&raw const FREE).cast_mut().write(FreeTasks::none()) };
+    table::note_fork();
 }
 
 /// Free tasks and ids. A worker keeps one; other threads make one for the moment.

@@ -20,6 +20,8 @@ const MOST_SECTIONS: usize = (1 << (32 - Owner::FLAG_BITS)) / SECTION_TASKS;
 pub static SECTIONS: [AtomicPtr<Section>; MOST_SECTIONS] = [const { AtomicPtr::new(ptr::null_mut()) }; _];
 /// How many tasks exist. Only the holder of the `Table` writes it.
 pub static MADE: AtomicUsize = AtomicUsize::new(0);
+/// In the child of a `fork`, how many of them the parent made. ORDERING: Relaxed, as it is set before a child has threads.
+static INHERITED: AtomicUsize = AtomicUsize::new(0);
 
 /// One mapping of the table. It starts as zeroes, and its cells belong to the holder of the `Table`.
 #[repr(C)]
@@ -52,6 +54,16 @@ pub fn get(index: usize) -> Option<&'static Task> {
 #[inline]
 pub fn find(owner: Owner) -> Option<&'static Task> {
     get(owner.index()).filter(|task| task.owner() == owner)
+}
+
+/// The tasks that this process has made. Those of a parent may be locked by threads that are gone.
+pub fn own_tasks() -> impl Iterator<Item = &'static Task> {
+    (INHERITED.load(Relaxed)..).map_while(get)
+}
+
+/// Leaves the tasks that exist to the parent. Call it in the child of a `fork`.
+pub(super) fn note_fork() {
+    INHERITED.store(MADE.load(Relaxed), Relaxed);
 }
 
 /// The right to change the table. There is one, under the lock of the free tasks.

@@ -27,6 +27,15 @@ crate::model_static! {
     static WALKING: SpinLock<u64> = SpinLock::new(Rank::DeadlockWalk, 0);
 }
 
+/// Frees the walker's lock, which may have been held at the `fork` by a thread that is gone.
+///
+/// # Safety
+/// The caller is the only thread of a new child.
+pub unsafe fn reset_after_fork() {
+    // SAFETY: nobody is left who could hold it.
+    unsafe { WALKING.raw().release() };
+}
+
 /// Withdraws the wait that `me` has just declared for `lock`, if it closes a cycle, and says so.
 pub fn withdraw_if_closed(masked: &Masked, me: &'static Task, lock: &LockWord) -> bool {
     // ORDERING: SeqCst keeps our declaration before our loads of the owners. So the last thread to join a cycle sees

@@ -1,7 +1,7 @@
 //! One thread sleeps, and another wakes it. Every lock, channel and socket waits through this layer.
 
 pub mod cancel;
-mod deadlock;
+pub mod deadlock;
 #[cfg(not(portable))]
 pub mod descriptor;
 pub mod park;
