@@ -31,8 +31,9 @@ pub const STREAK_STEPS_PER_QUANTUM: u64 = 256;
 /// a stack. With 4 µs, the pauses sometimes ran out before parking_lot had doubled its table.
 pub const PAUSE: Duration = Duration::from_millis(1);
 pub const STACKS_PER_PAUSE: u32 = 100;
-/// The most pauses that a CPU can save up.
+/// The most pauses that a CPU can save up, and the time without a new stack after which it loses them.
 pub const MOST_PAUSES: u32 = 250;
+pub const PAUSES_LAPSE: Duration = Duration::from_millis(100);
 
 // Measuring what a thread uses.
 

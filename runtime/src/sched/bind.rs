@@ -2,7 +2,7 @@
 
 use super::{spawn, worker::Worker};
 use crate::stack::{PooledStack, Taken};
-use crate::sys::{self, sanitizer};
+use crate::sys::{self, Instant, sanitizer};
 use crate::task::{Masked, Task, Unlisted};
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
@@ -75,7 +75,7 @@ impl Worker {
                 // SAFETY: as above.
                 Taken::Cold(cold) => match unsafe { cold.warm() } {
                     Ok(slot) => {
-                        self.cpu.get().pace.lock(masked).note_new_stack();
+                        self.cpu.get().pace.lock(masked).note_new_stack(Instant::now());
                         return self.start(thread, slot);
                     }
                     Err(cold) => Taken::Cold(cold),

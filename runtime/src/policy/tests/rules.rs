@@ -98,18 +98,18 @@ fn a_worker_is_stuck_only_if_it_sleeps_or_computes_past_its_ticks() {
 
 #[test]
 fn only_new_threads_pause_and_only_for_what_new_stacks_have_earned() {
-    // After `saved` quiet starts, each of `waiting` more threads waits ten times.
-    let pauses = |saved, waiting, kind| {
+    // After `saved` quiet starts and a `gap`, each of `waiting` more threads waits ten times.
+    let pauses = |saved, gap, waiting, kind| {
         let mut pace = Pace::default();
-        (0..saved).for_each(|_| pace.note_new_stack());
+        (0..saved).for_each(|_| pace.note_new_stack(Instant(0)));
         let start = |_| {
-            pace.note_new_stack();
+            pace.note_new_stack(Instant(gap));
             (0..10).filter_map(|_| pace.pause(Class::new(1, kind))).count() as u32
         };
         (0..waiting).map(start).sum::<u32>()
     };
-    assert_eq!(pauses(0, 4 * STACKS_PER_PAUSE, Kind::Even), 4);
-    assert_eq!(pauses(10 * STACKS_PER_PAUSE, 3, Kind::Even), 3);
-    assert_eq!(pauses(1_000_000, 100 * STACKS_PER_PAUSE + 1, Kind::Even), MOST_PAUSES + 100);
-    assert_eq!([Kind::InCredit, Kind::InDebt].map(|kind| pauses(1000, 1000, kind)), [0; 2]);
+    assert_eq!(pauses(0, 0, 4 * STACKS_PER_PAUSE, Kind::Even), 4);
+    assert_eq!([MS, 1000 * MS].map(|gap| pauses(10 * STACKS_PER_PAUSE, gap, 3, Kind::Even)), [3, 0]);
+    assert_eq!(pauses(1_000_000, 0, 100 * STACKS_PER_PAUSE + 1, Kind::Even), MOST_PAUSES + 100);
+    assert_eq!([Kind::InCredit, Kind::InDebt].map(|kind| pauses(1000, 0, 1000, kind)), [0; 2]);
 }
