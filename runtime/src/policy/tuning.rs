@@ -91,8 +91,9 @@ pub const KERNEL_TICK: Duration = Duration::from_millis(10);
 pub const HELD_LIMIT: Duration = Duration::from_secs(1);
 /// A worker that switches more often than this between two looks needs no help.
 pub const FEW_SWITCHES: u64 = 4;
-/// For how many runs a thread that has blocked is expected to do so again. A wrong guess costs about 10 µs.
-pub const BLOCKING_RUNS: u8 = 4;
+/// For how many runs a thread that has blocked is expected to do so again. A wrong guess costs about 10 µs, so
+/// all of them together cost about as much as one surprise.
+pub const BLOCKING_RUNS: u8 = 32;
 /// How long a runtime without spares stalls before it says why.
 pub const STALL_WARNING: Duration = Duration::from_secs(1);
 /// The default cap on spares, which is Go's.
