@@ -65,9 +65,11 @@ pub const LONGEST_NAP: Duration = Duration::from_millis(1);
 
 /// The most timers that expire under one hold of their lock.
 pub const TIMER_BATCH: usize = 256;
-/// How often CPUs that have threads to run poll the epoll set. A poll that finds nothing costs about 0.2 µs.
-pub const POLL_PERIOD: Duration = Duration::from_micros(200);
-/// How long the workers may leave the epoll set alone before the monitor polls it.
+/// CPUs that have threads to run poll the epoll set this often: the longer it has been quiet, the less often. A poll that
+/// finds nothing costs about 0.2 µs.
+pub const SHORT_POLL_PERIOD: Duration = Duration::from_micros(10);
+pub const LONG_POLL_PERIOD: Duration = Duration::from_micros(200);
+/// How long the workers may leave the epoll set alone before the monitor polls it, unless it is looking more often.
 pub const MONITOR_POLL_PERIOD: Duration = Duration::from_micros(500);
 /// The most batches of events that one overdue poll takes, which bounds how long it keeps a worker or the monitor.
 pub const MOST_POLL_BATCHES: usize = 8;

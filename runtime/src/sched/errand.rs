@@ -47,7 +47,10 @@ impl Worker {
     /// Step 3.
     pub fn run_errand(&self, masked: &Masked) {
         let cpu = self.cpu.get();
-        while let Some(thread) = cpu.queue.steal(masked, Steal { classes: cpu.queue.urgent(), most: 1 }).pop_front() {
+        let urgent = || cpu.queue.steal(masked, Steal { classes: cpu.queue.urgent(), most: 1 }).pop_front();
+        // The last thread may have sent a message that another is waiting for.
+        let polled = || self.admit(masked, self.scheduler.poll(masked)).then(urgent).flatten();
+        while let Some(thread) = urgent().or_else(polled) {
             if self.run_from(masked, thread) {
                 break;
             }

@@ -63,7 +63,7 @@ impl Monitor {
         let (mut period, mut was_busy, mut looked_at) = (LONG_LOOK_PERIOD, false, Instant::now());
         while !self.is_finished() {
             finish_deferred(&masked);
-            self.poll(&masked);
+            self.poll(&masked, period);
             let now = Instant::now();
             let interval = now.since(mem::replace(&mut looked_at, now));
             let (mut busy, mut next_timer) = (false, Instant::NEVER);
@@ -90,8 +90,8 @@ impl Monitor {
     }
 
     /// Wakes the threads whose descriptors are ready, if the workers are too busy to.
-    fn poll(&self, masked: &Masked) {
-        if self.scheduler.poll_is_overdue(Instant::now(), MONITOR_POLL_PERIOD) {
+    fn poll(&self, masked: &Masked, look_period: Duration) {
+        if self.scheduler.poll_is_overdue(Instant::now(), |_| look_period.min(MONITOR_POLL_PERIOD)) {
             for thread in self.scheduler.catch_up(masked) {
                 let cpu = thread.get().cpu.get().map_or(0, |cpu| cpu.index.into());
                 self.scheduler.enqueue(masked, cpu, thread, Cause::Socket);

@@ -10,6 +10,7 @@
 //! |---------------|------------------------------------------------|--------------------------------|
 //! | an idle CPU   | as it searches; one sleeps on the set          | on its own CPU                 |
 //! | a busy CPU    | when its queue is empty, and between threads   | on its own CPU                 |
+//! | an errand     | when it has no urgent thread left              | on the CPU that it helps       |
 //! | the monitor   | when nobody else has for a while               | where each last ran            |
 //!
 //! Rejected: a kernel thread that only polls. Every event would cost a second kernel wake-up.
@@ -70,12 +71,14 @@ impl Scheduler {
         if self.idlers.epoll.is_open() { self.collect(masked, 1) } else { TaskList::new() }
     }
 
-    /// Whether nobody watches the epoll set, and nobody has looked at it for `period`.
+    /// Whether nobody watches the epoll set, and nobody has looked at it lately. `period` says how lately, given the time
+    /// since the last event.
     #[inline]
-    pub fn poll_is_overdue(&self, now: Instant, period: Duration) -> bool {
+    pub fn poll_is_overdue(&self, now: Instant, period: impl FnOnce(Duration) -> Duration) -> bool {
+        let quiet = || now.since(Instant(self.last_poll.fruitful_at.load(Relaxed)));
         self.idlers.epoll.is_open()
             && !self.idlers.is_polling()
-            && Instant(self.last_poll.0.load(Relaxed)).plus(period) <= now
+            && Instant(self.last_poll.at.load(Relaxed)).plus(period(quiet())) <= now
     }
 
     /// As `poll`, for a caller that has found it overdue: events may have piled up, and it will not be back soon.
@@ -85,7 +88,8 @@ impl Scheduler {
 
     #[inline(never)]
     fn collect(&self, masked: &Masked, batches: usize) -> TaskList {
-        self.last_poll.0.store(Instant::now().0, Relaxed);
+        let now = Instant::now();
+        self.last_poll.at.store(now.0, Relaxed);
         let mut woken = TaskList::new();
         for _ in 0..batches {
             let count = self.idlers.epoll.collect(|fd, directions| {
@@ -94,6 +98,9 @@ impl Scheduler {
             if count < epoll::BATCH {
                 break;
             }
+        }
+        if !woken.is_empty() {
+            self.last_poll.fruitful_at.store(now.0, Relaxed);
         }
         events::note_wakes(masked, &woken, Waker::Poller);
         // Threads of other runtimes may wait for the same descriptors.

@@ -31,7 +31,11 @@ pub struct Config {
 /// On its own cache line, as every CPU writes it. ORDERING: Relaxed, as it only paces the polls.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct LastPoll(pub AtomicU64);
+pub struct LastPoll {
+    pub at: AtomicU64,
+    /// When a poll last woke a thread.
+    pub fruitful_at: AtomicU64,
+}
 
 /// Whoever chooses the threads of a simulated runtime: see `directed`.
 #[cfg(feature = "sim")]

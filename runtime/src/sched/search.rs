@@ -5,11 +5,13 @@
 use super::{cpu::Cpu, events, idle::Urgency, worker::Worker};
 use crate::policy::Cause;
 use crate::policy::steal::{self, Steal};
-use crate::policy::tuning::{FIRST_NAP, LONGEST_NAP, MOST_SPINNERS, POLL_PERIOD, SEARCH_TIME, STEAL_DELAY};
+use crate::policy::tuning::{FIRST_NAP, LONGEST_NAP, MOST_SPINNERS, SEARCH_TIME, STEAL_DELAY};
+use crate::policy::tuning::{LONG_POLL_PERIOD, SHORT_POLL_PERIOD};
 use crate::sys::Instant;
 use crate::task::{Masked, TaskList, Unlisted};
 use std::hint::spin_loop;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
 
 impl Worker {
     /// The next thread for this worker, or `None` if it is to become a spare. Call it from home.
@@ -36,7 +38,8 @@ impl Worker {
     pub fn look_around(&self, masked: &Masked, now: Instant) {
         let (cpu, scheduler) = (self.cpu.get(), self.scheduler);
         let timed_out = cpu.fire_timers(masked, now);
-        let ready = scheduler.poll_is_overdue(now, POLL_PERIOD) && self.admit(masked, scheduler.catch_up(masked));
+        let period = |quiet: Duration| (quiet / 2).clamp(SHORT_POLL_PERIOD, LONG_POLL_PERIOD);
+        let ready = scheduler.poll_is_overdue(now, period) && self.admit(masked, scheduler.catch_up(masked));
         if timed_out || ready {
             scheduler.idlers.notify(cpu.index(), Urgency::Low);
         }
@@ -44,7 +47,7 @@ impl Worker {
 
     /// Queues the threads that the poller has woken. True if there were any.
     #[inline]
-    fn admit(&self, masked: &Masked, threads: TaskList) -> bool {
+    pub(super) fn admit(&self, masked: &Masked, threads: TaskList) -> bool {
         let any = !threads.is_empty();
         if any {
             self.cpu.get().queue.push_all(masked, threads, Cause::Socket, Instant::now());
