@@ -66,9 +66,15 @@ fn the_destructor_of_a_thread_local_can_unlock_and_lock() {
     let hold = || HOLDER.with(|holder| *holder.0.borrow_mut() = Some(COUNT.lock().unwrap()));
     run(|| {
         for _ in 0..10 {
-            let (ours, theirs) = (thread::spawn(hold), std::thread::spawn(hold));
-            ours.join().unwrap();
-            theirs.join().unwrap();
+            if cfg!(windows) {
+                // Destructors run under the loader's lock there, so one must not wait for another thread's.
+                thread::spawn(hold).join().unwrap();
+                std::thread::spawn(hold).join().unwrap();
+            } else {
+                let (ours, theirs) = (thread::spawn(hold), std::thread::spawn(hold));
+                ours.join().unwrap();
+                theirs.join().unwrap();
+            }
         }
         assert_eq!(*COUNT.lock().unwrap(), 20);
     });
