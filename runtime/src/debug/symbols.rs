@@ -66,7 +66,7 @@ pub fn calls_at(address: usize) -> Vec<Call> {
             function.truncate(length);
         }
         let (path, file) = (function.trim_start_matches('<'), symbol.filename());
-        let in_std = file.and_then(|file| Some(file.strip_prefix("/rustc").ok()?.iter().skip(1).collect::<PathBuf>()));
+        let in_std = file.and_then(path_in_std);
         let is_internal = INTERNAL_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
             || in_std.is_some()
             || file.is_some_and(|file| ours.iter().any(|folder| file.starts_with(folder)));
@@ -78,6 +78,14 @@ pub fn calls_at(address: usize) -> Vec<Call> {
         calls.push(Call { function: format!("{address:#x}"), line: None, is_internal: false });
     }
     calls
+}
+
+/// The path from `library` on, if the file is std's. Where rust-src is installed, generic code names that copy.
+fn path_in_std(file: &Path) -> Option<PathBuf> {
+    match file.ancestors().find(|folder| folder.ends_with("lib/rustlib/src/rust")) {
+        Some(installed) => file.strip_prefix(installed).ok().map(Path::to_owned),
+        None => Some(file.strip_prefix("/rustc").ok()?.iter().skip(1).collect()),
+    }
 }
 
 /// The source folders of setpark's three crates, as the debug information has them.
