@@ -48,6 +48,9 @@ impl Engine {
 
     /// The default runtime's engine, which this starts if nobody has.
     pub fn default_runtime() -> io::Result<Self> {
+        if let Some(simulation) = Self::of_simulation() {
+            return Ok(simulation);
+        }
         if DEFAULT.get().is_none() {
             Self::start_default(&Settings::default())?;
         }
@@ -59,6 +62,16 @@ impl Engine {
     pub fn of_caller() -> Option<Self> {
         let other = || MAKER.get().or_else(|| DEFAULT.get().map(|engine| engine.surviving()));
         Green::of_caller().map(Self::Green).or_else(other)
+    }
+
+    /// The caller's engine, if the caller is simulated. It stands in for any other, where a thread would go unseen.
+    #[inline]
+    pub fn of_simulation() -> Option<Self> {
+        #[cfg(feature = "sim")]
+        if crate::task::local().simulation.get().is_some() {
+            return Green::of_caller().map(Self::Green);
+        }
+        None
     }
 
     /// Notes that this engine spawned the calling OS thread, so that the thread's own spawns use it too.

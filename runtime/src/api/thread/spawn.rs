@@ -166,7 +166,8 @@ impl Builder {
         scope: Option<&ScopeState>,
         job: Arc<dyn Job>,
     ) -> io::Result<(Thread, Option<Box<std::thread::JoinHandle<()>>>)> {
-        let engine = engine.or_else(Engine::of_caller).map_or_else(Engine::default_runtime, Ok)?;
+        let engine = Engine::of_simulation().or(engine).or_else(Engine::of_caller);
+        let engine = engine.map_or_else(Engine::default_runtime, Ok)?;
         let (promise, os_stack_size) = match engine {
             Engine::Green(green) => (Some(green.reserve(self.stack_size)?), 0),
             Engine::Os { stack_size } => (None, self.stack_size.map_or(Ok(stack_size), green::round_stack_size)?),
