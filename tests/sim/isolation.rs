@@ -1,12 +1,13 @@
 //! What a schedule leaves behind, and what else the process may do meanwhile.
 
-use crate::support::{child_test, success_of};
+use crate::support::{OnDrop, child_test, success_of};
 use crate::{bugs, found, passes};
 use setpark::sim::{Explorer, FailureKind};
+use std::cell::OnceCell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, LazyLock, Mutex, mpsc};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{fs, hint::black_box, thread};
 
 #[test]
 fn stuck_threads_are_never_unwound_and_cost_no_kernel_thread() {
@@ -124,4 +125,94 @@ fn a_thread_that_blocks_in_the_kernel_is_reported() {
     // SAFETY: the call takes no arguments.
     let failure = Explorer::new().run(|| _ = unsafe { libc::pause() }).unwrap_err();
     assert_eq!(failure.kind(), FailureKind::Stalled, "{failure}");
+}
+
+#[test]
+fn a_livelock_leaves_no_thread_inside_a_call_that_holds_a_lock() {
+    static LOG: Mutex<Vec<u64>> = Mutex::new(Vec::new());
+    // As `println!` and an allocator do, it takes a lock of the whole process.
+    #[inline(never)]
+    fn log(number: u64) {
+        let mut log = LOG.lock().unwrap();
+        log.clear();
+        log.extend((0..20).map(|n| n + number));
+    }
+    let test = || {
+        let retry = || (0..).for_each(log);
+        thread::scope(|scope| drop([scope.spawn(retry), scope.spawn(retry)]));
+    };
+    found(Explorer::new().max_steps(5000), FailureKind::Livelock, test);
+    assert!(LOG.try_lock().is_ok());
+    found(Explorer::new().max_steps(5000), FailureKind::Livelock, || {
+        (0..).for_each(|_: u64| print!("{}", black_box("")))
+    });
+    print!("{}", black_box(""));
+}
+
+#[test]
+fn a_panic_elsewhere_in_the_process_changes_no_schedule() {
+    let orders = || {
+        let (sender, orders) = mpsc::channel();
+        let test = move || {
+            let tickets = AtomicUsize::new(0);
+            let take = |_| Mutex::new(&tickets).lock().unwrap().fetch_add(1, SeqCst);
+            let take_some = || {
+                thread::sleep(Duration::from_secs(1));
+                [(); 8].map(take)
+            };
+            let [taken, _] = thread::scope(|scope| [(); 2].map(|()| scope.spawn(take_some)).map(|one| one.join()));
+            sender.send(taken.unwrap()).unwrap();
+        };
+        // These seeds preempt at one step in 4: see `sim/plan.rs`.
+        (1..=8).for_each(|walk| setpark::sim::replay(walk << 17, test.clone()).unwrap());
+        Vec::from_iter(orders.try_iter())
+    };
+    // While any thread unwinds, each unlock in the process looks at a thread-local too.
+    let beside_a_panic = |expected: Vec<[usize; 8]>| {
+        let _unwinding = OnDrop(|| assert_eq!(thread::spawn(orders).join().unwrap(), expected));
+        std::panic::resume_unwind(Box::new(()));
+    };
+    success_of(&mut child_test(|| {
+        let expected = orders();
+        assert!(std::panic::catch_unwind(|| beside_a_panic(expected)).is_err());
+    }));
+}
+
+#[test]
+fn threads_that_end_in_another_exploration_change_no_schedule() {
+    let churn = || thread::scope(|scope| (0..6).for_each(|_| drop(scope.spawn(|| ()))));
+    // The order in which the threads get to their thread-locals' destructors, just after std's lock for threads that end.
+    let orders = || {
+        thread_local!(static LAST: OnceCell<OnDrop<Box<dyn FnMut()>>> = const { OnceCell::new() });
+        let (sender, orders) = mpsc::channel();
+        let test = move || {
+            let spawn = |number: usize| {
+                let sender = sender.clone();
+                let sign = move || sender.send(number).unwrap();
+                thread::spawn(|| LAST.with(|last| drop(last.set(OnDrop(Box::new(sign))))))
+            };
+            [0, 1, 2, 3].map(spawn).into_iter().for_each(|thread| thread.join().unwrap());
+        };
+        (1..=20).for_each(|walk| setpark::sim::replay(walk << 17, test.clone()).unwrap());
+        Vec::from_iter(orders.try_iter())
+    };
+    success_of(&mut child_test(|| {
+        let (expected, done) = (orders(), AtomicBool::new(false));
+        thread::scope(|scope| {
+            let _stop = OnDrop(|| done.store(true, SeqCst));
+            scope.spawn(|| {
+                while !done.load(SeqCst) {
+                    passes(churn)
+                }
+            });
+            assert_eq!(orders(), expected);
+        });
+    }));
+}
+
+#[test]
+fn a_runtime_that_the_test_names_is_simulated_too() {
+    found(Explorer::new(), FailureKind::Panic, || setpark::run(|| bugs::lost_update(false)));
+    let runtime = setpark::Runtime::builder().cpus(1).build().unwrap();
+    found(Explorer::new(), FailureKind::Deadlock, move || runtime.spawn(|| bugs::lock_order(false)).join().unwrap());
 }

@@ -4,7 +4,7 @@ use crate::support::{child_test, output_of, panic_of, success_of, text};
 use crate::{bugs, found, passes};
 use setpark::sim::{self, Explorer, FailureKind};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::{fs, panic, process::Command, thread};
+use std::{fs, panic, process::Command, sync::Mutex, thread};
 
 const LINE_OF_THE_STORE: u32 = line!() + 5;
 fn named_race() {
@@ -101,6 +101,28 @@ fn a_failure_that_does_not_repeat_says_so_and_why() {
         ["did not repeat", "real I/O", "keeps state"].iter().all(|part| failure.to_string().contains(part)),
         "{failure}"
     );
+}
+
+#[test]
+fn the_search_goes_on_from_a_failure_that_does_not_repeat_to_one_that_does() {
+    let runs = AtomicU32::new(0);
+    let test = move || {
+        assert_ne!(runs.fetch_add(1, SeqCst), 1);
+        named_race();
+    };
+    assert!(found(Explorer::new(), FailureKind::Panic, test).to_string().contains("an update was lost"));
+}
+
+#[test]
+fn a_failure_that_spoils_a_static_is_not_hidden_by_those_that_follow_from_it() {
+    static POISONED: Mutex<()> = Mutex::new(());
+    let test = || {
+        let outcome = panic::catch_unwind(named_race);
+        let _held = POISONED.lock().unwrap();
+        assert!(outcome.is_ok(), "the first cause");
+    };
+    let failure = Explorer::new().run(test).unwrap_err();
+    assert!(!failure.repeats() && failure.to_string().contains("the first cause"), "{failure}");
 }
 
 #[test]

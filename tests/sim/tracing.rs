@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::{hint::black_box, panic, process::Command, thread};
+use std::{hint::black_box, panic, process::Command, sync::mpsc, thread, time::Duration};
 
 /// Floating point, vector instructions, libc, jump tables, thread-locals and unwinding.
 fn medley(seed: u32) -> String {
@@ -55,6 +55,24 @@ fn a_race_after_a_long_computation_is_found() {
 }
 
 #[test]
+fn a_thread_that_is_woken_can_run_before_its_waker_goes_on() {
+    let test = || {
+        let (ready, (sender, receiver)) = (&AtomicU32::new(0), mpsc::channel());
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                // So the receiver has parked in every schedule.
+                thread::sleep(Duration::from_secs(1));
+                sender.send(()).unwrap();
+                ready.store(1, SeqCst);
+            });
+            receiver.recv().unwrap();
+            assert_eq!(ready.load(SeqCst), 1);
+        });
+    };
+    found(Explorer::new(), FailureKind::Panic, test);
+}
+
+#[test]
 fn the_mask_is_a_lock_on_one_cpu() {
     let test = || {
         let count = AtomicU32::new(0);
@@ -73,5 +91,24 @@ fn an_os_thread_and_a_process_run_outside() {
     passes(|| {
         assert_eq!(setpark::thread::spawn_os(|| medley(1).len()).join().unwrap(), medley(1).len());
         assert!(Command::new("true").status().unwrap().success());
+    });
+}
+
+/// As when one library is unloaded, and another is loaded in its place.
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn code_that_is_replaced_runs_as_it_is_now() {
+    passes(|| {
+        let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC, libc::MAP_PRIVATE | libc::MAP_ANON);
+        // SAFETY: the page is ours, and holds `mov eax, answer; ret` whenever it is called.
+        unsafe {
+            let page = libc::mmap(std::ptr::null_mut(), 4096, access, kind, -1, 0);
+            assert_ne!(page, libc::MAP_FAILED);
+            for answer in [1, 1, 2, 3] {
+                page.cast::<[u8; 6]>().write_volatile([0xb8, answer, 0, 0, 0, 0xc3]);
+                assert_eq!(std::mem::transmute::<*mut libc::c_void, extern "C" fn() -> u8>(page)(), answer);
+            }
+            libc::munmap(page, 4096);
+        }
     });
 }

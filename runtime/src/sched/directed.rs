@@ -48,7 +48,11 @@ impl<'a> DirectedCpu<'a> {
 
     /// Empties the run queue.
     pub fn take_all(self) -> TaskList {
-        self.worker.cpu.get().queue.steal(self.masked, Steal { classes: Classes::ALL, most: u32::MAX })
+        let steal = || self.worker.cpu.get().queue.steal(self.masked, Steal { classes: Classes::ALL, most: u32::MAX });
+        let mut threads = steal();
+        // A thread that has just been woken to run next is given only to a thief that would get nothing else.
+        steal().for_each(|thread| threads.push_back(thread));
+        threads
     }
 
     pub fn put_back(self, thread: Unlisted) {

@@ -8,10 +8,12 @@
 //! | none is, and nothing from outside wakes one in real time  | is a deadlock                                |
 //!
 //! A panic does not end the run, as a thread that was left at that moment might hold a lock of the whole process.
-//! Threads that remain at the end are left as they are. One that is woken later joins the run of that time, or runs
+//! For the same reason, those of a livelock go on to the top of their loops. Threads that remain at the end are left as
+//! they are. One that is woken later joins the run of that time, or runs
 //! unsimulated if there is none.
 
 use super::outcome::FailureKind;
+use super::phase::Phase;
 use super::record::{Frames, ThreadRecord, Turn, Wake};
 use super::run::End;
 use super::simulator::{Active, Interruption, Simulator, Thread};
@@ -23,7 +25,7 @@ use crate::sys::arch::Registers;
 use crate::sys::{self, Instant, Stop};
 use crate::task::{Masked, Reason, Task, Unlisted, simulation::VIRTUAL_START};
 use std::sync::atomic::Ordering::Relaxed;
-use std::{ptr, time::Duration};
+use std::{mem, ptr, time::Duration};
 
 /// How long to wait, in real time, for a wake from outside. The short wait comes before each jump of the clock while a
 /// thread waits for a socket, and the long one where the wake is likely or the alternative is to declare a deadlock.
@@ -76,6 +78,23 @@ impl Simulator {
                 }
             }
         }
+    }
+
+    /// Runs the threads of a livelock on to where they can be left, off the record. One that is spawned meanwhile never
+    /// starts.
+    fn settle(&'static self, cpu: DirectedCpu<'_>, mut active: Active) -> Active {
+        let record = mem::take(&mut active.record);
+        active.options.detailed = false;
+        active.run.stop_preempting();
+        active.threads.iter_mut().for_each(|thread| thread.phase = Phase::SETTLING);
+        self.state(|state| state.active = Some(active));
+        while let Some(thread) = self.active(|active, _| active.run.choose()) {
+            if self.active(|active, _| matches!(active.threads[thread].phase, Phase::Settling { .. })) {
+                self.take_turn(cpu, thread);
+            }
+        }
+        let active = self.state(|state| state.active.take());
+        Active { record, ..active.unwrap_or_else(|| sys::fatal("only the director ends a run")) }
     }
 
     fn take_turn(&'static self, cpu: DirectedCpu<'_>, number: usize) {
@@ -151,14 +170,15 @@ impl Simulator {
     }
 
     /// The running thread has parked. If that was for a static lock that is held outside the run, this waits for it, so
-    /// that the turn goes on as if the lock had been free. std takes such a lock as each thread ends.
+    /// that the turn goes on as if the lock had been free.
     fn await_outside_lock(&self, cpu: DirectedCpu<'_>, number: usize) -> bool {
         let is_held_outside = self.active(|active, steps| {
             let word = active.threads[number].task.activity.note().map_or(0, |note| note.object as usize);
             let is_alive = |other: usize| !matches!(active.threads[other].stopped, Some((End::Exited, _)));
             let users = (0..active.threads.len()).filter(|&other| is_alive(other) && steps.has_written(other, word));
-            // Any other thread of ours that has used the lock may be its holder.
-            self.program.contains(&word) && users.eq([number])
+            // Any other thread of ours that has used the lock may be its holder. None stops with the lock for ending.
+            Some(word) == self.ending_lock.get().filter(|&lock| lock != 0)
+                || self.program.contains(&word) && users.eq([number])
         });
         let is_woken = |active: &Active| active.threads[number].ready.is_some();
         is_held_outside && self.doze_until(cpu, LONG_PATIENCE, Waker::Thread(number as u64), is_woken)
@@ -194,11 +214,10 @@ impl Simulator {
     }
 
     /// Completes the record, lets go of the threads, and has the explorer go on.
-    fn finish(&self, cpu: DirectedCpu<'_>, stuck: Option<FailureKind>) {
+    fn finish(&'static self, cpu: DirectedCpu<'_>, stuck: Option<FailureKind>) {
         let Some(mut active) = self.state(|state| state.active.take()) else { return };
         let failure = active.judge(stuck);
-        for (thread, record) in active.threads.into_iter().zip(&mut active.record.threads) {
-            cpu.cancel_deadline(thread.task);
+        for (thread, record) in active.threads.iter().zip(&mut active.record.threads) {
             if failure.is_some() {
                 // SAFETY: the run holds a reference to the task.
                 record.name = unsafe { thread.task.name() }.map(String::from);
@@ -206,10 +225,16 @@ impl Simulator {
             let left =
                 thread.stopped.filter(|(end, _)| failure == stuck && stuck.is_some() && !matches!(end, End::Exited));
             record.stuck = left.map(|(end, registers)| (end, self.walk(thread.task, registers)));
+        }
+        (active.record.failure, active.record.preempted_at) = (failure, mem::take(&mut active.run.preempted_at));
+        if stuck == Some(FailureKind::Livelock) && self.is_traced() {
+            active = self.settle(cpu, active);
+        }
+        for thread in active.threads {
+            cpu.cancel_deadline(thread.task);
             // SAFETY: this is the reference that `enrol` took.
             unsafe { sched::release(thread.task) };
         }
-        (active.record.failure, active.record.preempted_at) = (failure, active.run.preempted_at);
         self.state(|state| state.finished = Some(active.record));
         active.explorer.1.into_iter().for_each(|explorer| cpu.put_back(explorer));
     }
@@ -223,7 +248,8 @@ impl Active {
     /// Makes a runnable thread part of the run.
     fn enrol(&mut self, task: &'static Task) -> usize {
         task.retain();
-        self.threads.push(Thread { task, ready: None, stack_pointer: 0, lent_from: usize::MAX, stopped: None });
+        let (phase, lent_from) = (Phase::Stepping, usize::MAX);
+        self.threads.push(Thread { task, ready: None, phase, stack_pointer: 0, lent_from, stopped: None });
         self.record.threads.push(ThreadRecord::default());
         self.run.add_thread();
         self.threads.len() - 1

@@ -14,8 +14,13 @@ const PATIENCE: Duration = Duration::from_millis(200);
 /// Runs of a seed before it is held not to fail. The first may be the first use of some static, or be held up by
 /// another test's use of a lock of the whole process.
 const TRIES: usize = 3;
-/// Schedules that go into looking for a failure with fewer preemptions, for each one that it has.
-const SCHEDULES_FOR_FEWER: usize = 60;
+/// Failures that do not repeat, before the search gives up on one that does. A bug may first show in the very schedule
+/// that initialises some static, such as parking_lot's table of waiters.
+const MOST_UNREPEATED: usize = 10;
+/// Schedules that go into looking for a failure with no preemption, and the most for one with fewer than it has. That is
+/// as hard as the first search, so it gets as many.
+const SCHEDULES_FOR_NONE: usize = 60;
+const SCHEDULES_FOR_FEWER: usize = 1000;
 
 pub fn explore(settings: Settings, test: Test) -> Result<Report, Failure> {
     with_session(test, move |session| Exploration::new(session, &settings).search())
@@ -59,24 +64,43 @@ impl<'a> Exploration<'a> {
     }
 
     fn search(&self) -> Result<Report, Failure> {
-        let options = Options { patience: PATIENCE, ..self.options };
-        let Some((schedules, first)) = self.find(Search::new(usize::MAX), self.schedules, options, None)? else {
-            return Ok(Report { schedules: self.schedules, waits_only: self.waits_only.clone() });
-        };
-        let same = |again: &Found| again.kind == first.kind && again.record.preempted_at == first.record.preempted_at;
-        let Some(mut found) = self.run_in_detail(first.seed, same)? else {
-            return Err(self.failure(first, schedules, false));
-        };
+        let (mut search, options) = (Search::new(usize::MAX), Options { patience: PATIENCE, ..self.options });
+        let (mut schedules, mut unrepeated) = (0, Vec::new());
+        while unrepeated.len() < MOST_UNREPEATED
+            && let Some((more, found)) = self.find(&mut search, self.schedules - schedules, options, None)?
+        {
+            schedules += more;
+            // If the first schedule no longer passes, this one has spoilt some static, and the rest would fail for that.
+            let is_spoilt = schedules != 1 && self.run(0, options)?.failure.is_some();
+            let same =
+                |again: &Found| again.kind == found.kind && again.record.preempted_at == found.record.preempted_at;
+            if !is_spoilt && let Some(again) = self.run_in_detail(found.seed, same)? {
+                return Err(self.failure(self.simplify(again)?, schedules, true));
+            }
+            unrepeated.push((found, schedules));
+            if is_spoilt || schedules == 1 && self.run(0, options)?.failure.is_some() {
+                break;
+            }
+        }
+        match unrepeated.into_iter().next() {
+            Some((first, schedules)) => Err(self.failure(first, schedules, false)),
+            None => Ok(Report { schedules: self.schedules, waits_only: self.waits_only.clone() }),
+        }
+    }
+
+    /// Cuts a failure down, and then looks for one of its kind with fewer preemptions still.
+    fn simplify(&self, mut found: Found) -> Result<Found, Failure> {
         found = self.cut_down(found)?;
         while let Some(most) = found.preemptions().min(MOST_POINTS + 1).checked_sub(1) {
-            let (search, budget) = (Search::new(most), SCHEDULES_FOR_FEWER * (most + 1));
-            let Some((_, fewer)) = self.find(search, budget, self.options, Some(found.kind))? else { break };
+            let budget = if most == 0 { SCHEDULES_FOR_NONE } else { self.schedules.min(SCHEDULES_FOR_FEWER) };
+            let mut search = Search::new(most);
+            let Some((_, fewer)) = self.find(&mut search, budget, self.options, Some(found.kind))? else { break };
             match self.run_in_detail(fewer.seed, |again| again.kind == found.kind && again.preemptions() <= most)? {
                 Some(fewer) => found = fewer,
                 None => break,
             }
         }
-        Err(self.failure(found, schedules, true))
+        Ok(found)
     }
 
     fn replay(&self, seed: u64) -> Result<Report, Failure> {
@@ -98,7 +122,7 @@ impl<'a> Exploration<'a> {
     /// The first schedule that fails, in the way of `kind` if that is given, and how many that took.
     fn find(
         &self,
-        mut search: Search,
+        search: &mut Search,
         budget: usize,
         options: Options,
         kind: Option<FailureKind>,
@@ -162,6 +186,9 @@ impl<'a> Exploration<'a> {
         let mut closing = String::new();
         if let Some(why) = &self.waits_only {
             let _ = writeln!(closing, "Threads were switched at waits only, because {why}.");
+        }
+        if kind == FailureKind::Deadlock && (record.outside.escaped || record.outside.socket) {
+            let _ = writeln!(closing, "It may only be waiting for a slow socket, OS thread or process.");
         }
         if !repeats {
             let _ =

@@ -34,6 +34,7 @@ cfg_if::cfg_if! {
         mod crash;
         mod director;
         mod explore;
+        mod phase;
         mod plan;
         mod record;
         mod run;

@@ -87,6 +87,10 @@ impl Run {
         }
     }
 
+    pub fn stop_preempting(&mut self) {
+        self.plan = Plan::exactly(self.plan.order, &[]);
+    }
+
     pub fn add_thread(&mut self) {
         let rank = mix(self.plan.order, self.threads.len() as u64) >> u32::BITS;
         self.threads.push(Thread { rank, ..Thread::default() });

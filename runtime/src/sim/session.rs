@@ -59,7 +59,7 @@ pub fn with_session<T: Send + 'static>(
     let (runtime, simulator) = idle.map_or_else(start, Ok)?;
     let (progress, (sender, result)) = (Arc::new(Progress::default()), mpsc::channel());
     let session = Session { simulator, test, progress: Arc::clone(&progress) };
-    let explorer = runtime.spawn(move || _ = sender.send(explore(&session)));
+    let explorer = runtime.spawn(move || _ = sender.send(find_ending_lock(simulator).and_then(|()| explore(&session))));
     let worker = simulator.worker;
     let (mut turns, mut computed, mut spent) = (0, kernel_thread::cpu_time(worker), Duration::ZERO);
     while spent < STALL {
@@ -101,6 +101,25 @@ fn start() -> Result<(Runtime, &'static Simulator), Failure> {
     static HOOKS: Once = Once::new();
     HOOKS.call_once(crash::install);
     Ok((runtime, simulator))
+}
+
+/// Learns, once, which lock std takes as each thread ends: the first static that a thread writes to after its closure.
+fn find_ending_lock(simulator: &'static Simulator) -> Result<(), Failure> {
+    static MARK: AtomicBool = AtomicBool::new(false);
+    if simulator.ending_lock.get().is_some() {
+        return Ok(());
+    }
+    // ORDERING: Relaxed, as only the address of the write matters.
+    let test = Arc::new(|| drop(std::thread::spawn(|| MARK.store(true, Relaxed)).join()));
+    let (max_steps, patience) = (u64::MAX, Duration::ZERO);
+    let options = Options { seed: None, traced: true, max_steps, allow_panics: false, detailed: false, patience };
+    Session { simulator, test, progress: Arc::default() }.run(Plan::of_seed(0), options)?;
+    let lock = simulator.state(|state| {
+        let mut after_the_closure = state.steps.writes_of(1).skip_while(|&word| word != MARK.as_ptr().addr()).skip(1);
+        after_the_closure.find(|word| simulator.program.contains(word))
+    });
+    simulator.ending_lock.set(Some(lock.unwrap_or(0)));
+    Ok(())
 }
 
 impl Session {

@@ -7,6 +7,7 @@
 //! Invariant: the state is used only on the runtime's one kernel thread, under a mask, and is not borrowed across a
 //! switch.
 
+use super::phase::Phase;
 use super::record::{Panic, Record};
 use super::run::{End, Run};
 use super::steps::{Step, Steps};
@@ -16,7 +17,7 @@ use crate::sys::arch::Registers;
 use crate::sys::arch::trace::{Action, Event, Observer, Tracer};
 use crate::sys::{self, Instant, Platform, Stop, elf, fork};
 use crate::task::simulation::{Simulation, VIRTUAL_START};
-use crate::task::{Local, Masked, Task, Unlisted, is_disabled};
+use crate::task::{Local, Masked, Task, Unlisted, is_disabled, local};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{ffi::c_long, ops::Range, ptr, time::Duration};
@@ -52,6 +53,7 @@ pub struct Thread {
     /// The run holds a reference to it.
     pub task: &'static Task,
     pub ready: Option<Unlisted>,
+    pub phase: Phase,
     /// Its stack pointer at its last unmask.
     pub stack_pointer: usize,
     /// Its stack from here up was in use when it spawned a thread, which may have borrowed some of it.
@@ -97,6 +99,8 @@ pub struct Simulator {
     pub worker: i32,
     /// The addresses of the executable.
     pub program: Range<usize>,
+    /// The address of the lock that std takes as each thread ends, or 0 if none was found. `None` until it is sought.
+    pub ending_lock: Cell<Option<usize>>,
     /// Copies of the run's, which a signal handler can read.
     pub now: Cell<Instant>,
     pub options: Cell<Option<Options>>,
@@ -117,6 +121,10 @@ fn quietly_masked<R>(f: impl FnOnce(&mut Masked) -> R) -> R {
     result
 }
 
+fn is_in(local: &Local, address: usize) -> bool {
+    address.wrapping_sub(ptr::from_ref(local).addr()) < size_of::<Local>()
+}
+
 /// The executable's code and constants. Linkers put them first, and end with those that the loader relocates.
 fn constants() -> Range<usize> {
     static VARIABLE: AtomicU64 = AtomicU64::new(1);
@@ -134,6 +142,7 @@ impl Simulator {
             worker,
             tracer: OnceCell::new(),
             program: elf::with_object_at(Self::leak as fn(_) -> _ as usize, |object| object.span()).unwrap_or_default(),
+            ending_lock: Cell::new(None),
             now: Cell::new(VIRTUAL_START),
             options: Cell::new(None),
             turns_at_tick: Cell::new(0),
@@ -147,6 +156,10 @@ impl Simulator {
     /// Why instructions cannot be traced, if they cannot.
     pub fn why_untraced(&self) -> Option<String> {
         self.tracer.get()?.as_ref().err().cloned()
+    }
+
+    pub fn is_traced(&self) -> bool {
+        self.tracer().is_some()
     }
 
     fn tracer(&self) -> Option<&'static Tracer> {
@@ -168,23 +181,23 @@ impl Simulator {
         f(active, steps)
     }
 
-    /// Tells the tracer which part of the caller's stack is private. Frames that have returned are lent no more.
+    /// Tells the tracer what to report of the caller: which part of its stack is private, and whether its jumps matter.
+    /// Frames that have returned are lent no more.
     fn claim_stack(&self, masked: &Masked, thread: &mut Thread, stack_pointer: usize) {
         thread.lent_from = thread.lent_from.max(stack_pointer);
         if let (Some(tracer), Some(stack)) = (self.tracer(), masked.local().stack()) {
             tracer.set_private(stack.guard.end..stack.base.min(thread.lent_from));
+            tracer.report_every_jump(thread.phase != Phase::Stepping);
         }
     }
 
     /// Counts the step that `event` is, and says whether it ends the turn.
     fn step(&self, masked: &Masked, event: &Event, active: &mut Active, steps: &mut Steps) -> Option<End> {
-        let (local, address) = (ptr::from_ref(masked.local()).addr(), event.registers.pc);
+        let address = event.registers.pc;
         let site =
             if self.program.contains(&address) { address - self.program.start } else { address % LOAD_ALIGNMENT };
         let step = match event.action {
-            Action::Access(access) if access.address.wrapping_sub(local) < size_of::<Local>() => {
-                Step::Runtime(site as u64)
-            }
+            Action::Access(access) if is_in(masked.local(), access.address) => Step::Runtime(site as u64),
             Action::Access(access) => Step::Access(site as u64, access),
             Action::Compute => Step::Compute,
             Action::SystemCall(number) => {
@@ -197,8 +210,22 @@ impl Simulator {
                 return None;
             }
         };
-        self.claim_stack(masked, &mut active.threads[active.run.running], event.registers.sp);
-        if Platform::get().glibc.caller_holds_loader_lock() { None } else { active.run.step(steps, step) }
+        let (thread, sp) = (&mut active.threads[active.run.running], event.registers.sp);
+        let before = thread.phase;
+        thread.phase = match (before, step) {
+            (Phase::Stepping, Step::Access(_, access)) if Some(access.address) == self.ending_lock.get() => {
+                Phase::Ending(sp)
+            }
+            (_, Step::Compute) => before.after_jump(sp),
+            _ => before,
+        };
+        self.claim_stack(masked, thread, sp);
+        match (before, thread.phase) {
+            _ if Platform::get().glibc.caller_holds_loader_lock() => None,
+            (Phase::Stepping, Phase::Stepping) => active.run.step(steps, step),
+            (_, Phase::Settled) => Some(End::SliceOver),
+            _ => None,
+        }
     }
 }
 
@@ -220,6 +247,19 @@ impl Observer for Simulator {
     fn is_foreign(&self, site: usize) -> bool {
         Platform::get().foreign_code.contains(site)
     }
+
+    fn is_permanent(&self, site: usize) -> bool {
+        self.program.contains(&site) || self.is_foreign(site)
+    }
+
+    /// Thread-locals are, apart from the runtime's own words. As steps they would let the rest of the process change a
+    /// schedule: std reads its count of this thread's panics only while some thread, anywhere, is panicking.
+    fn is_private(&self, address: usize) -> bool {
+        let local = local();
+        let is_in_block =
+            local.stack().is_some_and(|stack| (stack.base..ptr::from_ref(stack).addr()).contains(&address));
+        is_in_block && !is_in(local, address)
+    }
 }
 
 impl Simulation for Simulator {
@@ -237,7 +277,7 @@ impl Simulation for Simulator {
         });
         if let Some(tracer) = tracer {
             // SAFETY: a masked thread is not traced, and this one is on the tracer's worker and in no handler. A traced
-            // run takes no tick. The manual asks that code stay as it is, and to change it is unsafe.
+            // run takes no tick.
             unsafe { tracer.enter() };
         }
     }

@@ -110,8 +110,15 @@ impl Steps {
 
     /// Whether `thread` has written to `address`. A waiter does so to a lock's word, but not to a condition variable's.
     pub fn has_written(&self, thread: usize, address: usize) -> bool {
-        let writes = |step| matches!(step, Step::Access(_, access) if access.writes && access.address == address);
-        self.log.iter().any(|logged| logged.thread == thread && writes(logged.step))
+        self.writes_of(thread).any(|written| written == address)
+    }
+
+    /// The addresses that `thread` has written to, in order.
+    pub fn writes_of(&self, thread: usize) -> impl Iterator<Item = usize> {
+        self.log.iter().filter_map(move |logged| match logged.step {
+            Step::Access(_, access) if access.writes && logged.thread == thread => Some(access.address),
+            _ => None,
+        })
     }
 
     /// The points after `last` at which one more preemption could change the outcome.

@@ -14,6 +14,10 @@ impl Tracer {
         match *self {}
     }
 
+    pub fn report_every_jump(&self, _: bool) {
+        match *self {}
+    }
+
     /// # Safety
     /// As for the real one.
     pub unsafe fn enter(&self) {

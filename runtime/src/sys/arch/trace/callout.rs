@@ -74,6 +74,8 @@ impl Site {
     pub const CERTAIN: u64 = 1 << 60;
     /// The address is an offset from the thread pointer.
     pub const THREAD_LOCAL: u64 = 1 << 61;
+    /// The instruction is an atomic read-modify-write.
+    pub const ATOMIC: u64 = 1 << 62;
 
     pub fn address(self) -> usize {
         (self.0 % Self::JUMP) as usize

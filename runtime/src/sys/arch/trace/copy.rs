@@ -32,6 +32,23 @@ pub struct Copier {
     analyser: InstructionInfoFactory,
 }
 
+/// The copy of a block that may change, and the bytes that it was made from.
+pub struct Changeable {
+    pub copy: usize,
+    original: &'static [u8],
+}
+
+impl Changeable {
+    /// Whether this is a copy of the code at `address`.
+    ///
+    /// # Safety
+    /// A thread is about to run the code there.
+    pub unsafe fn matches(&self, address: usize) -> bool {
+        // SAFETY: while the bytes agree they are a block, so the thread would go on to the next one.
+        (address..).zip(self.original).all(|(at, &byte)| unsafe { (at as *const u8).read_volatile() } == byte)
+    }
+}
+
 impl Copier {
     /// # Safety
     /// `memory` is whole pages, under 2 GiB, writable, executable, and the copier's for ever.
@@ -45,25 +62,45 @@ impl Copier {
         Self { context, spill, free, encoder, analyser: InstructionInfoFactory::new() }
     }
 
-    /// Copies the block at `address`, and says where the copy is. `None` if memory has run out.
+    /// Copies the block at `address`. Says where the copy is, and where the block ends. `None` if memory has run out.
     ///
     /// # Safety
     /// A thread is about to run the code there.
-    pub unsafe fn copy_block(&mut self, mut address: usize, foreign: bool) -> Option<usize> {
+    pub unsafe fn copy_block(&mut self, mut address: usize, foreign: bool) -> Option<(usize, usize)> {
         let start = self.free.start;
         while self.free.len() >= LONGEST_COPY {
             // SAFETY: the thread gets here from `start` without a jump.
             let (instruction, before) = (unsafe { decode(address) }, self.free.start);
+            address += instruction.len();
             match self.copy(&instruction, foreign) {
-                Ok(true) => address += instruction.len(),
-                Ok(false) => return Some(start),
+                Ok(true) => {}
+                Ok(false) => return Some((start, address)),
                 Err(_) => {
                     self.free.start = before;
-                    return self.escape(&instruction).ok().map(|()| start);
+                    return self.escape(&instruction).ok().map(|()| (start, address));
                 }
             }
         }
         None
+    }
+
+    /// As `copy_block`, for code that may change.
+    ///
+    /// # Safety
+    /// As for `copy_block`.
+    pub unsafe fn copy_changeable(&mut self, address: usize) -> Option<&'static Changeable> {
+        // SAFETY: as the caller promised.
+        let (copy, end) = unsafe { self.copy_block(address, false) }?;
+        let (record, length) = (self.free.start.next_multiple_of(align_of::<Changeable>()), end - address);
+        let bytes = record + size_of::<Changeable>();
+        self.free.start = Some(bytes + length).filter(|&used| used <= self.free.end)?;
+        // SAFETY: the block has just been read. The memory for the record and the bytes was free, and is never reused.
+        unsafe {
+            ptr::copy_nonoverlapping(address as *const u8, bytes as *mut u8, length);
+            let record = record as *mut Changeable;
+            record.write(Changeable { copy, original: slice::from_raw_parts(bytes as *const u8, length) });
+            Some(&*record)
+        }
     }
 
     /// Returns whether the block goes on.
@@ -163,9 +200,11 @@ impl Copier {
         }
         // Nobody locks a word that is private, so it must have been lent to another thread.
         let atomic = instruction.has_lock_prefix() || instruction.mnemonic() == Mnemonic::Xchg;
+        let (flags, routine) =
+            if atomic { (flags | Site::ATOMIC, Routine::Always) } else { (flags, Routine::UnlessPrivate) };
         self.begin_callout(0)?;
         self.load_address(instruction, DEPTH)?;
-        self.end_callout(instruction.ip() | flags, if atomic { Routine::Always } else { Routine::UnlessPrivate })
+        self.end_callout(instruction.ip() | flags, routine)
     }
 
     fn escape(&mut self, instruction: &Instruction) -> Emitted {

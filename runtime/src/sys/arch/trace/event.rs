@@ -15,7 +15,8 @@ pub struct Event {
 #[derive(Clone, Copy)]
 pub enum Action {
     Access(Access),
-    /// The thread has made very many jumps since it last touched memory that is not private.
+    /// The thread has made very many jumps since it last touched memory that is not private, or has made one while
+    /// every jump is reported.
     Compute,
     /// A system call with this number. The caller may be libc.
     SystemCall(usize),
@@ -38,4 +39,10 @@ pub trait Observer {
 
     /// Whether the code at `site` must not be preempted. Only its system calls are reported.
     fn is_foreign(&self, site: usize) -> bool;
+
+    /// Whether the code at `site` is never changed or unloaded. Any other is compared with its copy before each use.
+    fn is_permanent(&self, site: usize) -> bool;
+
+    /// Whether `address` is private to the running thread, though it is outside the range given to `set_private`.
+    fn is_private(&self, address: usize) -> bool;
 }
