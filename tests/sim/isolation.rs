@@ -138,13 +138,13 @@ fn a_livelock_leaves_no_thread_inside_a_call_that_holds_a_lock() {
         log.extend((0..20).map(|n| n + number));
     }
     let test = || {
-        let retry = || (0..).for_each(log);
+        let retry = || (0..u64::MAX).for_each(log);
         thread::scope(|scope| drop([scope.spawn(retry), scope.spawn(retry)]));
     };
     found(Explorer::new().max_steps(5000), FailureKind::Livelock, test);
     assert!(LOG.try_lock().is_ok());
     found(Explorer::new().max_steps(5000), FailureKind::Livelock, || {
-        (0..).for_each(|_: u64| print!("{}", black_box("")))
+        (0..u64::MAX).for_each(|_| print!("{}", black_box("")))
     });
     print!("{}", black_box(""));
 }

@@ -85,7 +85,7 @@ fn a_loop_that_watches_the_clock_ends() {
 fn work_does_not_run_into_a_generous_timeout() {
     let test = || {
         let ((sender, receiver), count) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
-        thread::spawn(move || sender.send((0..20_000).map(|_| count.fetch_add(1, SeqCst)).last()));
+        thread::spawn(move || sender.send((0..20_000).map(|_| count.fetch_add(1, SeqCst)).max()));
         assert_eq!(receiver.recv_timeout(Duration::from_secs(1)), Ok(Some(19_999)));
     };
     Explorer::new().schedules(2).run(test).unwrap();
@@ -107,7 +107,9 @@ fn at_waits_only_spins_still_end_and_a_bug_at_a_wait_is_found() {
         let done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| done.store(true, SeqCst));
-            while !done.load(SeqCst) {}
+            while !done.load(SeqCst) {
+                hint::spin_loop();
+            }
         });
     };
     let report = explorer.clone().schedules(4).run(test).unwrap();

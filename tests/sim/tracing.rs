@@ -15,7 +15,7 @@ fn medley(seed: u32) -> String {
     let json: serde_json::Value = serde_json::from_str(&serde_json::to_string(&numbers).unwrap()).unwrap();
     TEXT.with_borrow_mut(|text| *text = json.to_string().to_uppercase());
     let thrown = panic::catch_unwind(|| panic::resume_unwind(Box::new(u128::MAX / u128::from(black_box(seed)))));
-    let thrown = thrown.map(|()| ()).unwrap_err().downcast::<u128>().unwrap();
+    let thrown = thrown.unwrap_err().downcast::<u128>().unwrap();
     format!("{:x} {thrown}", Sha256::digest(TEXT.take()))
 }
 
@@ -70,6 +70,17 @@ fn a_thread_that_is_woken_can_run_before_its_waker_goes_on() {
         });
     };
     found(Explorer::new(), FailureKind::Panic, test);
+}
+
+#[test]
+fn a_thread_is_traced_again_once_it_has_started_an_os_thread() {
+    let test = || {
+        let _outside = setpark::thread::spawn_os(|| ());
+        loop {
+            std::hint::spin_loop();
+        }
+    };
+    found(Explorer::new().max_steps(5000), FailureKind::Livelock, test);
 }
 
 #[test]

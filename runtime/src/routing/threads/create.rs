@@ -134,7 +134,11 @@ sys::route! {
                 }
                 _ => {}
             }
-            pthread_create::real(thread, attributes, routine, argument)
+            let result = pthread_create::real(thread, attributes, routine, argument);
+            // A simulated thread has left its tracer for the system call, and an unmask takes it back.
+            #[cfg(feature = "sim")]
+            drop(crate::task::Masked::new());
+            result
         }
     }
 }
