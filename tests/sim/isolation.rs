@@ -211,6 +211,18 @@ fn threads_that_end_in_another_exploration_change_no_schedule() {
 }
 
 #[test]
+fn growing_the_pool_of_stacks_is_no_part_of_a_schedule() {
+    // Each stack is a mapping of its own. Every so many mappings, the runtime starts an OS thread to measure free memory.
+    let test = || {
+        let never = &Barrier::new(usize::MAX);
+        let large = || thread::Builder::new().stack_size(256 << 20);
+        thread::scope(|scope| (0..70).for_each(|_| drop(large().spawn_scoped(scope, move || never.wait()).unwrap())));
+    };
+    let failure = Explorer::new().replay(0, test).unwrap_err();
+    assert!(failure.kind() == FailureKind::Deadlock && !failure.to_string().contains("OS thread"), "{failure}");
+}
+
+#[test]
 fn a_runtime_that_the_test_names_is_simulated_too() {
     found(Explorer::new(), FailureKind::Panic, || setpark::run(|| bugs::lost_update(false)));
     let runtime = setpark::Runtime::builder().cpus(1).build().unwrap();

@@ -32,6 +32,9 @@ impl Scheduler {
     pub fn reserve(&'static self, class: Option<u8>) -> io::Result<Promise> {
         // ORDERING: Relaxed, as it was set before the runtime was shared.
         let class = class.unwrap_or_else(|| self.stack_class.load(Relaxed));
+        // Whether the pool must grow depends on the stacks that earlier schedules have kept.
+        #[cfg(feature = "sim")]
+        let _overlooked = crate::task::overlooked::Overlooked::new();
         if !self.try_reserve(class) {
             self.reserve_slow(class)?;
         }

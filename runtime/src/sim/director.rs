@@ -248,8 +248,16 @@ impl Active {
     /// Makes a runnable thread part of the run.
     fn enrol(&mut self, task: &'static Task) -> usize {
         task.retain();
-        let (phase, lent_from) = (Phase::Stepping, usize::MAX);
-        self.threads.push(Thread { task, ready: None, phase, stack_pointer: 0, lent_from, stopped: None });
+        let (phase, is_overlooked, lent_from) = (Phase::Stepping, false, usize::MAX);
+        self.threads.push(Thread {
+            task,
+            ready: None,
+            phase,
+            is_overlooked,
+            stack_pointer: 0,
+            lent_from,
+            stopped: None,
+        });
         self.record.threads.push(ThreadRecord::default());
         self.run.add_thread();
         self.threads.len() - 1

@@ -54,6 +54,7 @@ pub struct Thread {
     pub task: &'static Task,
     pub ready: Option<Unlisted>,
     pub phase: Phase,
+    pub is_overlooked: bool,
     /// Its stack pointer at its last unmask.
     pub stack_pointer: usize,
     /// Its stack from here up was in use when it spawned a thread, which may have borrowed some of it.
@@ -266,6 +267,9 @@ impl Simulation for Simulator {
     fn unmasked(&self) {
         let tracer = quietly_masked(|masked| {
             masked.local().host().filter(|host| fork::has_workers() && !host.caller_in_handler())?;
+            if self.active(|active, _| active.threads[active.run.running].is_overlooked) {
+                return None;
+            }
             let stack_pointer = ptr::from_ref(masked).addr();
             self.active(|active, _| active.threads[active.run.running].stack_pointer = stack_pointer);
             if has_readied_any(masked) && !Platform::get().glibc.caller_holds_loader_lock() {
@@ -286,6 +290,11 @@ impl Simulation for Simulator {
     fn takes_tick(&self) -> bool {
         let turns = self.turns.load(Relaxed);
         self.turns_at_tick.replace(turns) == turns && self.tracer().is_none()
+    }
+
+    /// The mask takes the thread out of the tracer, and its lifting decides whether the thread goes back.
+    fn overlook(&self, overlooked: bool) {
+        self.active(|active, _| active.threads[active.run.running].is_overlooked = overlooked);
     }
 
     fn now(&self) -> Instant {

@@ -23,6 +23,8 @@ pub mod wait;
 cfg_if::cfg_if! {
     if #[cfg(green)] {
         pub mod overflow;
+        #[cfg(feature = "sim")]
+        pub mod overlooked;
         pub mod preempt;
         pub mod registry;
         pub mod table;

@@ -13,6 +13,9 @@ pub trait Simulation {
     /// Whether the thread is to act on the real tick that has just come.
     fn takes_tick(&self) -> bool;
 
+    /// Whether the thread is to run untraced from here on. See `Overlooked`.
+    fn overlook(&self, overlooked: bool);
+
     fn now(&self) -> Instant;
 
     /// The next number of the schedule's random sequence.
