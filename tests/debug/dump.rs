@@ -137,6 +137,26 @@ fn a_preempted_thread_shows_where_the_tick_found_it() {
     });
 }
 
+/// The linker's stubs, such as the one that leads to `memcpy`, have no unwind tables either.
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn a_thread_that_is_preempted_in_a_stub_without_tables_shows_its_callers() {
+    #[unsafe(naked)]
+    extern "C" fn spin_until(done: &AtomicBool) {
+        std::arch::naked_asm!("2: cmp byte ptr [rdi], 0", "je 2b", "ret")
+    }
+    on_cpus(1, || {
+        let (done, stub) = (AtomicBool::new(false), spin_until as *const () as usize);
+        thread::scope(|scope| {
+            let id = scope.spawn(|| descend(2, &|| spin_until(&done))).thread().id();
+            let spinner =
+                await_thread(id, |thread| thread.backtrace().first().is_some_and(|at| (stub..stub + 5).contains(at)));
+            done.store(true, Relaxed);
+            assert!(spinner.backtrace().len() > 4, "{:x?}", spinner.backtrace());
+        });
+    });
+}
+
 #[test]
 fn new_runnable_and_ended_threads_are_told_apart() {
     with_runtime(Runtime::builder().cpus(1).max_spares(0), |runtime| {

@@ -64,12 +64,13 @@ impl Unwinder {
         self.memory.copied = 0..0;
         frames.clear();
         // A return address is just past its call, and may belong to the next function.
-        let (mut address, mut link) = (registers.pc, None);
+        let (mut address, mut link, mut interrupted) = (registers.pc, None, false);
         while frames.len() < DEPTH {
             frames.push(address);
             // On aarch64 the code that ends a signal handler has no tables, and is known by its instructions.
             let ends_handler = |code| (code == SIGNAL_RETURN_CODE).then_some(Rule::Signal);
             let rule = self.rule_at(address).or_else(|| self.memory.word(registers.pc).and_then(ends_handler));
+            let rule = rule.or_else(|| interrupted.then(|| self.rule_of_stub(registers, link)).flatten());
             if let (UNKNOWN, Some(Rule::Call { from_frame_pointer: true, least_size, .. })) = (registers.fp, rule) {
                 registers.fp = self.find_frame_pointer(registers.sp.saturating_add(least_size)).unwrap_or(UNKNOWN);
             }
@@ -81,12 +82,20 @@ impl Unwinder {
             if caller.pc == 0 || (!signal && caller.sp < registers.sp) {
                 return;
             }
-            (registers, address) = (caller, caller.pc - usize::from(!signal));
+            (registers, address, interrupted) = (caller, caller.pc - usize::from(!signal), signal);
         }
     }
 
     fn rule_at(&mut self, address: usize) -> Option<Rule> {
         *self.rules.entry(address).or_insert_with(|| find_rule(address, &mut self.context))
+    }
+
+    /// The rule for code that has made no frame, if it leads to a known caller. A linker's stub is such, and has no tables.
+    fn rule_of_stub(&mut self, registers: Registers, mut link: Option<usize>) -> Option<Rule> {
+        let (offset, return_address) = if link.is_some() { (0, None) } else { (WORD as isize, Some(-(WORD as isize))) };
+        let rule = Rule::Call { from_frame_pointer: false, least_size: 0, offset, return_address, frame_pointer: None };
+        let caller = self.memory.step(rule, registers, &mut link)?;
+        self.rule_at(caller.pc.wrapping_sub(1)).and(Some(rule))
     }
 
     /// The first address from `lowest` up that has a return address in the next word, as a frame pointer does.
