@@ -10,6 +10,9 @@
 //!
 //! A thread that yields goes behind the others of its level: it joins the last kind of lane that has a thread.
 //!
+//! A thread that has started does not wait behind a *throng* of new ones, which may all need a lock that it holds. If it
+//! would join the even lane while that is very long, it joins the next round instead.
+//!
 //! One thread that the running one has just woken may run *next*, ahead of them all, while its data is in the cache.
 //!
 //! Invariant: no thread joins the round that is being served. So each round ends, and a thread in debt waits for at
@@ -20,7 +23,7 @@ use super::cause::Cause;
 use super::class::{Class, Classes, Kind};
 use super::shares::Shares;
 use super::steal::Load;
-use super::tuning::{CROWD, STREAK_STEPS_PER_QUANTUM, WAKE_STREAK};
+use super::tuning::{CROWD, STREAK_STEPS_PER_QUANTUM, THRONG, WAKE_STREAK};
 use crate::sys::Instant;
 use crate::task::{Account, LEVELS};
 use std::time::Duration;
@@ -59,6 +62,8 @@ pub struct Lanes<F: Fifo> {
     occupied: Classes,
     waiting: u32,
     waiting_at: [u32; LEVELS],
+    /// How many of those are in the even lanes.
+    even_at: [u32; LEVELS],
     /// How many threads in a row have run next.
     streak: u32,
     /// The last charge was for a batch of runs, which together took less than a quantum, and no thread is newer.
@@ -85,6 +90,7 @@ impl<F: Fifo> Lanes<F> {
             occupied: Classes::NONE,
             waiting: 0,
             waiting_at: [0; LEVELS],
+            even_at: [0; LEVELS],
             streak: 0,
             runs_are_short: true,
             quantum: Quantum::of(slice),
@@ -138,7 +144,8 @@ impl<F: Fifo> Lanes<F> {
                 account.kind(self.quantum).max(if may_as_well_wait { self.last_kind(level) } else { Kind::InCredit })
             }
         };
-        let class = Class::new(level, kind);
+        let bypasses = kind == Kind::Even && !matches!(cause, Cause::Spawned | Cause::Moved) && self.has_throng(level);
+        let class = Class::new(level, if bypasses { Kind::InDebt } else { kind });
         account.class.set(class.0);
         match cause {
             Cause::Woken | Cause::HandedOver => {
@@ -151,6 +158,13 @@ impl<F: Fifo> Lanes<F> {
             }
             _ => self.count_in(account, class).push_back(thread),
         }
+    }
+
+    /// Whether the even lane of `level` is very long, and longer than all its other lanes together.
+    #[inline(always)]
+    fn has_throng(&self, level: u8) -> bool {
+        let even = self.even_at[usize::from(level)];
+        even > THRONG && even > self.waiting_at[usize::from(level)] / 2
     }
 
     /// The last kind of lane at `level` that has a thread.
@@ -187,6 +201,7 @@ impl<F: Fifo> Lanes<F> {
         account.lane.set(lane);
         self.waiting += 1;
         self.waiting_at[usize::from(class.level())] += 1;
+        self.even_at[usize::from(class.level())] += u32::from(class.kind() == Kind::Even);
         self.occupied = self.occupied.or(Classes::only(class));
         &mut self.lanes[usize::from(lane)]
     }
@@ -211,6 +226,7 @@ impl<F: Fifo> Lanes<F> {
     fn count_out(&mut self, class: Class, lane: u8) {
         self.waiting -= 1;
         self.waiting_at[usize::from(class.level())] -= 1;
+        self.even_at[usize::from(class.level())] -= u32::from(class.kind() == Kind::Even);
         if self.lanes[usize::from(lane)].is_empty() {
             let rounds = &mut self.rounds[usize::from(class.level())].occupied;
             if class.kind() == Kind::InDebt {

@@ -23,6 +23,8 @@ pub const MOST_RUNS_PER_SLICE: u32 = 4096;
 /// A thread that a tick hits while it is in credit waits for the next round, unless more threads than this are queued.
 /// Then it goes on, because it may hold a lock that all of them would pile up behind.
 pub const CROWD: u32 = 16;
+/// A thread that has started passes the new ones if more than this many wait: a few milliseconds' worth of starts.
+pub const THRONG: u32 = 256;
 /// How many woken threads may run ahead of the queue, one after another. Each finds its data in the cache.
 pub const WAKE_STREAK: u32 = 16;
 /// A run counts for more of that streak as it takes more of a quantum: one more for each microsecond, by default.

@@ -1,7 +1,7 @@
 //! The order of one run queue, case by case.
 
 use super::machine::{Habit, Lane, Thread, US};
-use crate::policy::tuning::DEFAULT_SLICE;
+use crate::policy::tuning::{DEFAULT_SLICE, THRONG};
 use crate::policy::{Cause, Lanes, Runnable, Usage};
 use crate::sys::Instant;
 use crate::task::NORMAL;
@@ -44,4 +44,23 @@ fn a_round_ends_though_its_threads_come_straight_back_without_a_debt() {
         thread.index
     });
     assert!(turns.any(|index| index == 0));
+}
+
+#[test]
+fn a_thread_that_has_started_waits_for_a_few_new_ones_but_not_for_a_throng() {
+    // Each new thread runs for a quarter of a slice.
+    let passed_by = |new_threads: u32| {
+        let mut lanes = Lanes::new(DEFAULT_SLICE);
+        (1..=new_threads as usize)
+            .for_each(|n| lanes.push(Thread::new(Habit::Compute, NORMAL, n, n), Cause::Spawned, NOW));
+        lanes.push(started(0), Cause::Yielded, NOW);
+        let usage = Usage { nanos: DEFAULT_SLICE.as_nanos() as u64 / 4, runs: 1, blocked: false };
+        let run = || {
+            let thread = pick(&mut lanes);
+            lanes.charge(thread.account().class(), usage, false);
+            thread.index
+        };
+        std::iter::repeat_with(run).take_while(|&index| index != 0).count() as u32
+    };
+    assert_eq!([THRONG, 10 * THRONG].map(passed_by), [THRONG, 4]);
 }
