@@ -13,13 +13,17 @@ fn step(code: u32, k: u32, skip_unless_equal: u8) -> sock_filter {
 
 /// Puts every kernel thread of the process under `filter`.
 fn install(filter: &mut [sock_filter]) {
+    install_with(libc::SECCOMP_FILTER_FLAG_TSYNC, filter);
+}
+
+/// With no flags, `filter` covers only the caller and the threads that it starts.
+fn install_with(flags: libc::c_ulong, filter: &mut [sock_filter]) {
     let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
     set_limit(libc::RLIMIT_CORE, 0);
     // SAFETY: the filter is that long.
     unsafe {
         assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
-        let (mode, flags) = (libc::SECCOMP_SET_MODE_FILTER, libc::SECCOMP_FILTER_FLAG_TSYNC);
-        assert_eq!(libc::syscall(libc::SYS_seccomp, mode, flags, &program), 0);
+        assert_eq!(libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program), 0);
     }
 }
 
@@ -200,7 +204,6 @@ fn a_child_is_told_from_its_parent_where_the_fork_advice_is_ignored() {
 fn the_runtime_takes_no_descriptor_while_it_hires_spares_and_maps_stacks() {
     let mut child = child_test(|| {
         with_runtime(chosen_tick(), |runtime| {
-            // glibc reads a file, once, when it first has many threads.
             let busy = || {
                 let barrier = setpark::sync::Barrier::new(3000);
                 in_threads(3000, |_| barrier.wait());
@@ -217,6 +220,26 @@ fn the_runtime_takes_no_descriptor_while_it_hires_spares_and_maps_stacks() {
         });
     });
     TICKS.into_iter().for_each(|tick| _ = success_of(child.env(TICK, tick)));
+}
+
+#[test]
+fn malloc_has_counted_the_cores_by_the_end_of_start_up() {
+    success_of(&mut child_test(|| {
+        with_runtime(Runtime::builder().cpus(1), |runtime| runtime.run(|| ()));
+        let mut kill_at_open = [
+            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+            step(BPF_JMP | BPF_JEQ, libc::SYS_openat as u32, 1),
+            step(BPF_RET, libc::SECCOMP_RET_KILL_PROCESS, 0),
+            step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+        ];
+        // The runtime's last kernel threads may still open files, in descriptor tables of their own.
+        install_with(0, &mut kill_at_open);
+        // Each of these threads needs an arena, as a spare does.
+        let barrier = std::sync::Barrier::new(20);
+        std::thread::scope(|scope| {
+            (0..20).for_each(|_| _ = scope.spawn(|| (std::hint::black_box(Box::new(0)), barrier.wait())));
+        });
+    }));
 }
 
 /// The lowest free descriptor.

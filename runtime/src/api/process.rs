@@ -15,6 +15,7 @@ pub fn enter() -> io::Result<Option<&'static Platform>> {
     // For each runtime, as the program may have raised its limit since the last.
     crate::sys::grow_descriptor_table();
     HOOKS.call_once(|| {
+        crate::sys::procfs::hasten_count_of_cores();
         preempt::install();
         overflow::install();
         platform.glibc.wrap_setxid(|| local().host().map(|host| Block(host.home)));

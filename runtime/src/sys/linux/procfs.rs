@@ -23,6 +23,14 @@ pub fn apart<R: Send>(f: impl FnOnce() -> R + Send) -> Option<R> {
     pthread::run(Platform::get().glibc.block_size(), main).ok().and(result)
 }
 
+/// Has glibc's `malloc` count the cores as the runtime's first kernel threads start, and not when some later spare does.
+///
+/// It opens a file for that, once, when there are more arenas than this setting. Its limit on arenas comes out the same.
+pub fn hasten_count_of_cores() {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::mallopt(libc::M_ARENA_TEST, 1) };
+}
+
 /// Gives the calling kernel thread an empty table. Before Linux 5.9 this fails, and it goes on using the program's.
 fn leave_descriptor_table() {
     // TSan would take two tables' descriptors of one number for the same, and would have no stderr to say so on.
