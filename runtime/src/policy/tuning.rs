@@ -53,8 +53,9 @@ pub const RUNS_PER_BATCH: u32 = 61;
 /// How long a thread must wait before it is stolen. A move costs about a microsecond in cache misses.
 /// At 8 µs, threads that only pass items to each other are twice as fast, but pipelines are up to 39% slower.
 pub const STEAL_DELAY: Duration = Duration::from_micros(3);
-/// The most threads that are stolen at once, which bounds the time that the victim's lock is held.
-pub const MOST_STOLEN: u32 = 32;
+/// The most threads that are stolen at once, which bounds the time that the victim's lock is held. Each steal
+/// first waits `STEAL_DELAY`, so at 32 a burst of very short threads takes about a fifth longer.
+pub const MOST_STOLEN: u32 = 128;
 /// How long a CPU searches before it rests: about what a sleep and a wake-up would cost.
 pub const SEARCH_TIME: Duration = Duration::from_micros(20);
 /// The most CPUs that spin as they search. Any other makes one pass.
