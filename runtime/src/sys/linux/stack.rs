@@ -6,6 +6,9 @@
 //! ```
 //!
 //! A parked thread touches only the top two pages.
+//!
+//! Rejected: asking for those pages together with `MADV_POPULATE_WRITE`. Unlike a fault, it takes the lock on all of the
+//! process's mappings, so workers sleep behind each `mprotect` that grows malloc's heap.
 
 use super::calls;
 use super::chunk::Chunk;
@@ -67,11 +70,6 @@ impl Stack {
         chunk.guard(index).ok()?;
         // SAFETY: the slot is ours, and holds nothing.
         unsafe { sanitizer::forget(chunk.guard_of(index).end..chunk.top_of(index)) };
-        // The block and the first frames are about to be written. Asking for their pages together costs a tenth less than
-        // a fault for each. Before Linux 5.14 the kernel refuses, and the faults come instead.
-        let first_page = (top - glibc.block_size()) & !(arch::page_size() - 1);
-        // SAFETY: the advice discards nothing.
-        let _ = unsafe { calls::advise(first_page, top - first_page, libc::MADV_POPULATE_WRITE) };
         // SAFETY: a slot has room for a block, and the caller vouches for the rest.
         let block = unsafe { glibc.make(chunk.guard_of(index).end..top, number) }?;
         Some(Self {
