@@ -65,7 +65,10 @@ fn a_thread_that_has_blocked_gives_up_the_cpu_before_its_next_run() {
         runtime.run(|| {
             // Far longer than the thread computes, which is what marks it.
             KernelGate::new().poll(Some(500 * MS)).unwrap();
-            thread::sleep(MS);
+            // It is marked when it next stops, and moves to the CPU's new worker. A short sleep may end before that.
+            while runtime.metrics().blocked_workers != 0 {
+                thread::sleep(MS);
+            }
             let before = runtime.metrics().hand_offs;
             thread::scope(|scope| {
                 scope.spawn(|| {
