@@ -21,7 +21,7 @@
 use super::account::{Quantum, ROUNDS, Usage};
 use super::cause::Cause;
 use super::class::{Class, Classes, Kind};
-use super::shares::Shares;
+use super::shares::{Arrears, Shares};
 use super::steal::Load;
 use super::tuning::{CROWD, STREAK_STEPS_PER_QUANTUM, THRONG, WAKE_STREAK};
 use crate::sys::Instant;
@@ -289,6 +289,18 @@ impl<F: Fifo> Lanes<F> {
     /// Takes the first thread in the lanes of `classes`, out of turn.
     pub fn take_first(&mut self, classes: Classes) -> Option<F::Thread> {
         self.pop(self.occupied.and(classes).first()?)
+    }
+
+    /// What the threads of `classes` are owed. A thief asks before it takes them.
+    pub fn arrears(&self, classes: Classes) -> Arrears {
+        self.shares.arrears(classes)
+    }
+
+    /// Call it after pushing stolen threads, with what they were owed.
+    pub fn take_on(&mut self, arrears: Arrears) {
+        if self.waiting != 0 {
+            self.shares.take_on(arrears);
+        }
     }
 
     /// Takes the next thread, if it is in one of `classes`.

@@ -32,3 +32,4 @@ pub use class::{Class, Classes};
 pub use lanes::{Fifo, Lanes, Runnable};
 pub use meter::{Ending, Meter, OwnKernelThread};
 pub use pace::Pace;
+pub use shares::Arrears;

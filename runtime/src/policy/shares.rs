@@ -3,6 +3,8 @@
 //! The first class that has a thread goes next, unless it is *stepping aside*. A priority level or a class steps aside
 //! once it has run for its weight in slices while later ones waited, until they have had their part. A level also
 //! steps aside once all of its threads have yielded, since whoever they are waiting for must then be lower.
+//!
+//! Stolen threads take along what they are owed. Otherwise a low one that kept moving would never get its part.
 
 use super::account::Usage;
 use super::class::{Class, Classes, Kind};
@@ -42,6 +44,13 @@ impl Share {
     }
 }
 
+/// One share for each level but the last, and two within each level.
+const SHARES: usize = 3 * LEVELS - 1;
+
+/// What some waiting threads are owed: the lead of each share in which they are behind.
+#[derive(Clone, Copy)]
+pub struct Arrears([Option<i64>; SHARES]);
+
 #[repr(C)]
 pub struct Shares {
     /// The classes that would step aside if a later one were waiting.
@@ -52,8 +61,7 @@ pub struct Shares {
     all_yielded: Classes,
     any_yielded: Classes,
     yields: [u32; LEVELS],
-    /// One for each level but the last, and two within each level.
-    shares: [Share; 3 * LEVELS - 1],
+    shares: [Share; SHARES],
 }
 
 impl Shares {
@@ -85,11 +93,30 @@ impl Shares {
 
     /// Charges a thread of `class` for a run. The classes in `waiting` have runnable threads.
     pub fn charge(&mut self, class: Class, usage: Usage, waiting: Classes) {
+        self.clear_if_settled();
+        self.shares.iter_mut().for_each(|share| share.charge(class, usage, waiting));
+        self.ahead = self.stepping_aside(Classes::ALL);
+    }
+
+    /// What the threads of `classes` are owed here.
+    pub fn arrears(&self, classes: Classes) -> Arrears {
+        let owes = |share: &Share| !self.settled && share.lead > 0 && share.later.meets(classes);
+        Arrears(self.shares.each_ref().map(|share| owes(share).then_some(share.lead)))
+    }
+
+    /// Takes on what another queue owed the threads that have just come from it.
+    pub fn take_on(&mut self, Arrears(leads): Arrears) {
+        self.clear_if_settled();
+        for (share, lead) in self.shares.iter_mut().zip(leads) {
+            share.lead = share.lead.max(lead.unwrap_or(share.lead));
+        }
+        self.ahead = self.stepping_aside(Classes::ALL);
+    }
+
+    fn clear_if_settled(&mut self) {
         if std::mem::take(&mut self.settled) {
             self.shares.iter_mut().for_each(|share| share.lead = 0);
         }
-        self.shares.iter_mut().for_each(|share| share.charge(class, usage, waiting));
-        self.ahead = self.stepping_aside(Classes::ALL);
     }
 
     /// The queue has run empty.

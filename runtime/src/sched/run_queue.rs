@@ -6,7 +6,7 @@
 //! queue, and cannot give up a thread from its middle, which `join` and priorities need.
 
 use crate::policy::steal::{Glance, Load, Steal};
-use crate::policy::{Cause, Class, Classes, Fifo, Lanes, Runnable, Usage};
+use crate::policy::{Arrears, Cause, Class, Classes, Fifo, Lanes, Runnable, Usage};
 use crate::sys::Instant;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::task::{Account, CpuId, Masked, Rank, SpinLock, State, Task, TaskList, Unlisted};
@@ -125,6 +125,16 @@ impl RunQueue {
             first.into_iter().chain(rest).for_each(|thread| stolen.push_back(Self::leave(thread)));
         });
         stolen
+    }
+
+    /// See `Lanes::arrears`.
+    pub fn arrears(&self, masked: &Masked, classes: Classes) -> Arrears {
+        self.lanes.lock(masked).arrears(classes)
+    }
+
+    /// See `Lanes::take_on`.
+    pub fn take_on(&self, masked: &Masked, arrears: Arrears) {
+        self.lanes.lock(masked).take_on(arrears);
     }
 
     /// See `Lanes::charge`.

@@ -140,14 +140,24 @@ impl Worker {
         true
     }
 
+    /// As `steal`, on a busy CPU, where the threads will have to wait again. So they keep what they are owed.
+    fn steal_at_tick(&self, masked: &Masked, victim: &Cpu, decision: Option<Steal>) -> bool {
+        let Some(arrears) = decision.map(|steal| victim.queue.arrears(masked, steal.classes)) else { return false };
+        let any = self.steal(masked, victim, decision);
+        if any {
+            self.cpu.get().queue.take_on(masked, arrears);
+        }
+        any
+    }
+
     /// Evens out the load at the end of a slice.
     pub fn balance(&self, masked: &Masked) {
         let queue = &self.cpu.get().queue;
         let urgently = |cpu: &Cpu| steal::urgently(queue.occupied(), cpu.queue.occupied(), cpu.stalled.load(Relaxed));
-        if !self.others().any(|victim| self.steal(masked, victim, urgently(victim)))
+        if !self.others().any(|victim| self.steal_at_tick(masked, victim, urgently(victim)))
             && let Some(victim) = self.others().next().filter(|victim| !victim.queue.seems_empty())
         {
-            self.steal(masked, victim, steal::to_balance(queue.load(masked), victim.queue.load(masked)));
+            self.steal_at_tick(masked, victim, steal::to_balance(queue.load(masked), victim.queue.load(masked)));
         }
     }
 }

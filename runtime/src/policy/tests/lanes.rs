@@ -1,8 +1,8 @@
 //! The order of one run queue, case by case.
 
-use super::machine::{Habit, Lane, Thread, US};
+use super::machine::{Habit, Lane, TICK, Thread, US};
 use crate::policy::tuning::{DEFAULT_SLICE, THRONG};
-use crate::policy::{Cause, Lanes, Runnable, Usage};
+use crate::policy::{Cause, Classes, Lanes, Runnable, Usage};
 use crate::sys::Instant;
 use crate::task::NORMAL;
 use std::rc::Rc;
@@ -63,4 +63,32 @@ fn a_thread_that_has_started_waits_for_a_few_new_ones_but_not_for_a_throng() {
         std::iter::repeat_with(run).take_while(|&index| index != 0).count() as u32
     };
     assert_eq!([THRONG, 10 * THRONG].map(passed_by), [THRONG, 4]);
+}
+
+#[test]
+fn low_threads_get_their_part_however_often_they_move() {
+    let runs_at_each_level = |runs_between_moves| {
+        let (mut lanes, mut runs) = (Lanes::<Lane>::new(DEFAULT_SLICE), [0; 3]);
+        (0..3).for_each(|level| lanes.push(Thread::new(Habit::Compute, level, 0, 0), Cause::Spawned, NOW));
+        for run in 1..=2560 {
+            let (thread, usage) = (pick(&mut lanes), Usage { nanos: TICK, runs: 1, blocked: false });
+            runs[usize::from(thread.level)] += 1;
+            thread.account().charge(usage, NOW);
+            lanes.charge(thread.account().class(), usage, true);
+            lanes.push(thread, Cause::Preempted, NOW);
+            if run % runs_between_moves == 0 {
+                let mut victim = std::mem::replace(&mut lanes, Lanes::new(DEFAULT_SLICE));
+                let arrears = victim.arrears(Classes::ALL);
+                while let Some(thread) = victim.take_first(Classes::ALL) {
+                    lanes.push(thread, Cause::Moved, NOW);
+                }
+                lanes.take_on(arrears);
+            }
+        }
+        runs
+    };
+    for runs_between_moves in [1, 5, 50, 5000] {
+        let [high, normal, low] = runs_at_each_level(runs_between_moves);
+        assert!(high >= 2200 && normal >= 140 && low >= 9, "{high}, {normal}, {low} at {runs_between_moves}");
+    }
 }

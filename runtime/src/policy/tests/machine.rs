@@ -219,11 +219,13 @@ impl Machine {
 
     fn steal(&mut self, thief: usize, victim: usize, decision: Option<steal::Steal>) {
         let Some(steal::Steal { classes, most }) = decision.filter(|_| thief != victim) else { return };
+        let arrears = self.cpus[victim].lanes.arrears(classes);
         for _ in 0..most {
             let Some(thread) = self.cpus[victim].lanes.take_first(classes) else { break };
             let cpu = &mut self.cpus[thief];
             cpu.lanes.push(thread, Cause::Moved, Instant(cpu.now));
         }
+        self.cpus[thief].lanes.take_on(arrears);
     }
 }
 
