@@ -1,6 +1,6 @@
 //! The barrier: a wait queue whose length is the count of arrivals.
 //!
-//! The last thread to come empties the queue under the guard, so one that comes round again starts the next round. No
+//! The last thread to arrive empties the queue under the guard, so any later arrival counts towards the next round. No
 //! generation number is needed, because a wait in the queue never ends early.
 
 use setpark_runtime::internal::{Reason, waiting_for};

@@ -1,8 +1,8 @@
 //! When one CPU takes threads from another, and how many.
 //!
-//! An idle CPU steals a thread only once it has seen the thread wait. Threads that pass work back and forth in under a
-//! microsecond run fastest on one CPU, where their data stays in one cache. A busy CPU never goes idle, so it evens out
-//! the load at each tick instead.
+//! An idle CPU steals from a queue only once it has seen a thread wait there. Threads that pass work back and forth in
+//! under a microsecond run fastest on one CPU, where their data stays in one cache. A busy CPU does not search for
+//! work, so it evens out the load at each tick instead.
 
 use super::class::{Class, Classes, Kind};
 use super::tuning::MOST_STOLEN;
@@ -71,7 +71,8 @@ pub fn to_balance(own: Load, victim: Load) -> Option<Steal> {
         |level| victim.occupied.and(Classes::after(Class::new(level, Kind::InCredit))).and(Classes::at(level));
     // The victim has one more thread than its queue shows: the one that it is running.
     let excess = |victims: u32, own: u32| (victims + 1).saturating_sub(own) / 2;
-    // The best level is evened out by itself first. Lower threads get little CPU, but can make the queues equally long.
+    // First even out the thief's highest level alone: lower threads get little CPU, yet can make the totals equal.
+    // Failing that, even out the totals, with threads from the victim's lowest level.
     let (best, worst) = (own.occupied.first()?.level(), victim.occupied.last()?.level());
     Steal::new(movable(best), excess(victim.waiting[usize::from(best)], own.waiting[usize::from(best)]))
         .or_else(|| Steal::new(movable(worst), excess(victim.waiting.iter().sum(), own.waiting.iter().sum())))

@@ -15,16 +15,18 @@
 //! | `signal_stack` | `sigaltstack`                                                            |
 //! | `stack_bounds` | `pthread_getattr_np`                                                     |
 //!
-//! A *family* is a set of functions that `SETPARK_ROUTING_OFF` turns off together. `sleeps`, `descriptors/` and
-//! `blocking` are one family each. The futex calls and the stack's functions have none, and are always on.
+//! A *family* is a set of functions that `SETPARK_ROUTING_OFF` turns off together. `sleeps`, `descriptors/`,
+//! `blocking`, `c_locks/` and `threads/` are one family each. The other files have none, and are always on.
 //!
 //! To route another function:
 //! 1. If it need only give up its CPU, add one line to `blocking!` in `blocking.rs`, and go to step 5.
 //! 2. Otherwise write it inside `route!`, in the file of its kin. There `name::real` is libc's own function.
 //! 3. Call `name::real` unless its `Family` is on and the caller's `Context` is `Green`. Ask `Context::of_libc_caller`
-//!    just before parking, because only that sees a signal handler. For a descriptor, `Call` does all of this.
+//!    just before parking, because only that sees a signal handler. Name the wait with `sched::waiting_unplaced`, as
+//!    `sleeps.rs` does. For a descriptor, use `Call` instead, and call `name::real` if `Call::begin` returns `None`.
 //! 4. Hold nothing with a destructor while an OS thread is in `name::real`, as `pthread_cancel` may unwind it.
-//! 5. Give it a row in `docs/compatibility.md`, and a test in `tests/routing`.
+//! 5. Add it to its family's row in `docs/compatibility.md`, or for a descriptor to "Routed calls" in
+//!    `docs/networking.md`. Test it in `tests/routing`: under `in_order`, a wait that does not park keeps the only CPU.
 
 cfg_if::cfg_if! {
     if #[cfg(feature = "routing")] {

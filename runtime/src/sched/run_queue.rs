@@ -115,11 +115,11 @@ impl RunQueue {
         })
     }
 
-    /// Takes threads for a worker other than the seat's holder, those that are due first.
+    /// Takes up to `most` threads of `classes`, best class first, for a worker that does not hold this CPU's seat.
     pub fn steal(&self, masked: &Masked, Steal { classes, most }: Steal) -> TaskList {
         let mut stolen = TaskList::new();
         self.change(masked, |lanes| {
-            // The next thread is left for a holder that is about to switch, unless the thief would get nothing else.
+            // The thread that is to run next stays, as its worker may be about to switch, unless there is no other.
             let first = lanes.take_first(classes).or_else(|| lanes.take_next_of(classes));
             let rest = (1..most).map_while(|_| lanes.take_first(classes));
             first.into_iter().chain(rest).for_each(|thread| stolen.push_back(Self::leave(thread)));

@@ -28,6 +28,7 @@ pub enum Phase {
 }
 
 /// What a thread waits for.
+// List a new variant in `ALL` too, or dumps will not name its waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Reason {
