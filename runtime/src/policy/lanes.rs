@@ -296,10 +296,10 @@ impl<F: Fifo> Lanes<F> {
         self.shares.arrears(classes)
     }
 
-    /// Call it after pushing stolen threads, with what they were owed.
-    pub fn take_on(&mut self, arrears: Arrears) {
+    /// Call it after pushing stolen threads, with what they were owed and the classes `left` in their old queue.
+    pub fn take_on(&mut self, arrears: Arrears, left: Classes) {
         if self.waiting != 0 {
-            self.shares.take_on(arrears);
+            self.shares.take_on(arrears, left);
         }
     }
 

@@ -4,7 +4,8 @@
 //! once it has run for its weight in slices while later ones waited, until they have had their part. A level also
 //! steps aside once all of its threads have yielded, since whoever they are waiting for must then be lower.
 //!
-//! Stolen threads take along what they are owed. Otherwise a low one that kept moving would never get its part.
+//! When a busy CPU steals the last threads that a share owes time to, the debt goes with them. Otherwise a low thread
+//! that kept moving would never get its part. While any of them stays, so does the debt, or it would be paid twice.
 
 use super::account::Usage;
 use super::class::{Class, Classes, Kind};
@@ -104,10 +105,10 @@ impl Shares {
         Arrears(self.shares.each_ref().map(|share| owes(share).then_some(share.lead)))
     }
 
-    /// Takes on what another queue owed the threads that have just come from it.
-    pub fn take_on(&mut self, Arrears(leads): Arrears) {
+    /// Takes on what another queue owed the threads that have just come from it. The classes `left` still wait there.
+    pub fn take_on(&mut self, Arrears(leads): Arrears, left: Classes) {
         self.clear_if_settled();
-        for (share, lead) in self.shares.iter_mut().zip(leads) {
+        for (share, lead) in self.shares.iter_mut().zip(leads).filter(|(share, _)| !share.later.meets(left)) {
             share.lead = share.lead.max(lead.unwrap_or(share.lead));
         }
         self.ahead = self.stepping_aside(Classes::ALL);

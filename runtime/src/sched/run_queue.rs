@@ -133,8 +133,8 @@ impl RunQueue {
     }
 
     /// See `Lanes::take_on`.
-    pub fn take_on(&self, masked: &Masked, arrears: Arrears) {
-        self.lanes.lock(masked).take_on(arrears);
+    pub fn take_on(&self, masked: &Masked, arrears: Arrears, left: Classes) {
+        self.lanes.lock(masked).take_on(arrears, left);
     }
 
     /// See `Lanes::charge`.

@@ -145,7 +145,7 @@ impl Worker {
         let Some(arrears) = decision.map(|steal| victim.queue.arrears(masked, steal.classes)) else { return false };
         let any = self.steal(masked, victim, decision);
         if any {
-            self.cpu.get().queue.take_on(masked, arrears);
+            self.cpu.get().queue.take_on(masked, arrears, victim.queue.occupied());
         }
         any
     }

@@ -1,7 +1,7 @@
 //! The order of one run queue, case by case.
 
 use super::machine::{Habit, Lane, TICK, Thread, US};
-use crate::policy::tuning::{DEFAULT_SLICE, THRONG};
+use crate::policy::tuning::{DEFAULT_SLICE, PRIORITY_WEIGHT, THRONG};
 use crate::policy::{Cause, Classes, Lanes, Runnable, Usage};
 use crate::sys::Instant;
 use crate::task::NORMAL;
@@ -82,7 +82,7 @@ fn low_threads_get_their_part_however_often_they_move() {
                 while let Some(thread) = victim.take_first(Classes::ALL) {
                     lanes.push(thread, Cause::Moved, NOW);
                 }
-                lanes.take_on(arrears);
+                lanes.take_on(arrears, victim.occupied());
             }
         }
         runs
@@ -91,4 +91,32 @@ fn low_threads_get_their_part_however_often_they_move() {
         let [high, normal, low] = runs_at_each_level(runs_between_moves);
         assert!(high >= 2200 && normal >= 140 && low >= 9, "{high}, {normal}, {low} at {runs_between_moves}");
     }
+}
+
+#[test]
+fn a_stalled_queue_is_not_paid_again_at_each_steal() {
+    let run = |lanes: &mut Lanes<Lane>| {
+        let (thread, usage) = (pick(lanes), Usage { nanos: DEFAULT_SLICE.as_nanos() as u64, runs: 1, blocked: false });
+        let level = thread.level;
+        thread.account().charge(usage, NOW);
+        lanes.charge(thread.account().class(), usage, true);
+        lanes.push(thread, Cause::Preempted, NOW);
+        level
+    };
+    let (high, low) = (NORMAL - 1, NORMAL + 1);
+    let [mut thief, mut victim] = [(); 2].map(|()| Lanes::<Lane>::new(DEFAULT_SLICE));
+    thief.push(Thread::new(Habit::Compute, high, 0, 0), Cause::Spawned, NOW);
+    victim.push(Thread::new(Habit::Compute, high, 0, 0), Cause::Spawned, NOW);
+    (0..200).for_each(|_| victim.push(Thread::new(Habit::Compute, low, 0, 0), Cause::Spawned, NOW));
+    // The victim stalls just as its low threads are due a slice.
+    (0..PRIORITY_WEIGHT).for_each(|_| assert_eq!(run(&mut victim), high));
+
+    let mut low_runs = 0;
+    for _ in 0..160 {
+        let arrears = victim.arrears(Classes::at(low));
+        thief.push(victim.take_first(Classes::at(low)).unwrap(), Cause::Moved, NOW);
+        thief.take_on(arrears, victim.occupied());
+        low_runs += u32::from(run(&mut thief) == low);
+    }
+    assert!((9..=11).contains(&low_runs), "low threads had {low_runs} slices of 160");
 }

@@ -213,19 +213,24 @@ impl Machine {
         if cpu.run(&thread, &self.threads[thread.partner], 20 * US + self.dice.below(40 * US)) {
             let (own, other) = (self.cpus[index].lanes.load(), self.cpus[victim].lanes.load());
             let decision = steal::urgently(own.occupied, other.occupied, false).or(steal::to_balance(own, other));
-            self.steal(index, victim, decision);
+            self.steal_at_tick(index, victim, decision);
         }
     }
 
     fn steal(&mut self, thief: usize, victim: usize, decision: Option<steal::Steal>) {
         let Some(steal::Steal { classes, most }) = decision.filter(|_| thief != victim) else { return };
-        let arrears = self.cpus[victim].lanes.arrears(classes);
         for _ in 0..most {
             let Some(thread) = self.cpus[victim].lanes.take_first(classes) else { break };
             let cpu = &mut self.cpus[thief];
             cpu.lanes.push(thread, Cause::Moved, Instant(cpu.now));
         }
-        self.cpus[thief].lanes.take_on(arrears);
+    }
+
+    fn steal_at_tick(&mut self, thief: usize, victim: usize, decision: Option<steal::Steal>) {
+        let Some(arrears) = decision.map(|steal| self.cpus[victim].lanes.arrears(steal.classes)) else { return };
+        self.steal(thief, victim, decision);
+        let left = self.cpus[victim].lanes.occupied();
+        self.cpus[thief].lanes.take_on(arrears, left);
     }
 }
 
