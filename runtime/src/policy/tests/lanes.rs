@@ -13,6 +13,16 @@ fn pick(lanes: &mut Lanes<Lane>) -> Rc<Thread> {
     lanes.pick(None).unwrap().0
 }
 
+/// Runs the next thread until it is preempted after `nanos`, queues it again, and returns its level.
+fn run_next(lanes: &mut Lanes<Lane>, nanos: u64) -> u8 {
+    let (thread, usage) = (pick(lanes), Usage { nanos, runs: 1, blocked: false });
+    let level = thread.level;
+    thread.account().charge(usage, NOW);
+    lanes.charge(thread.account().class(), usage, true);
+    lanes.push(thread, Cause::Preempted, NOW);
+    level
+}
+
 /// A thread that is in no lane, and has all the credit that one can have.
 fn started(index: usize) -> Rc<Thread> {
     let mut lanes = Lanes::new(DEFAULT_SLICE);
@@ -71,11 +81,7 @@ fn low_threads_get_their_part_however_often_they_move() {
         let (mut lanes, mut runs) = (Lanes::<Lane>::new(DEFAULT_SLICE), [0; 3]);
         (0..3).for_each(|level| lanes.push(Thread::new(Habit::Compute, level, 0, 0), Cause::Spawned, NOW));
         for run in 1..=2560 {
-            let (thread, usage) = (pick(&mut lanes), Usage { nanos: TICK, runs: 1, blocked: false });
-            runs[usize::from(thread.level)] += 1;
-            thread.account().charge(usage, NOW);
-            lanes.charge(thread.account().class(), usage, true);
-            lanes.push(thread, Cause::Preempted, NOW);
+            runs[usize::from(run_next(&mut lanes, TICK))] += 1;
             if run % runs_between_moves == 0 {
                 let mut victim = std::mem::replace(&mut lanes, Lanes::new(DEFAULT_SLICE));
                 let arrears = victim.arrears(Classes::ALL);
@@ -95,28 +101,21 @@ fn low_threads_get_their_part_however_often_they_move() {
 
 #[test]
 fn a_stalled_queue_is_not_paid_again_at_each_steal() {
-    let run = |lanes: &mut Lanes<Lane>| {
-        let (thread, usage) = (pick(lanes), Usage { nanos: DEFAULT_SLICE.as_nanos() as u64, runs: 1, blocked: false });
-        let level = thread.level;
-        thread.account().charge(usage, NOW);
-        lanes.charge(thread.account().class(), usage, true);
-        lanes.push(thread, Cause::Preempted, NOW);
-        level
-    };
+    let slice = DEFAULT_SLICE.as_nanos() as u64;
     let (high, low) = (NORMAL - 1, NORMAL + 1);
     let [mut thief, mut victim] = [(); 2].map(|()| Lanes::<Lane>::new(DEFAULT_SLICE));
     thief.push(Thread::new(Habit::Compute, high, 0, 0), Cause::Spawned, NOW);
     victim.push(Thread::new(Habit::Compute, high, 0, 0), Cause::Spawned, NOW);
     (0..200).for_each(|_| victim.push(Thread::new(Habit::Compute, low, 0, 0), Cause::Spawned, NOW));
     // The victim stalls just as its low threads are due a slice.
-    (0..PRIORITY_WEIGHT).for_each(|_| assert_eq!(run(&mut victim), high));
+    (0..PRIORITY_WEIGHT).for_each(|_| assert_eq!(run_next(&mut victim, slice), high));
 
     let mut low_runs = 0;
     for _ in 0..160 {
         let arrears = victim.arrears(Classes::at(low));
         thief.push(victim.take_first(Classes::at(low)).unwrap(), Cause::Moved, NOW);
         thief.take_on(arrears, victim.occupied());
-        low_runs += u32::from(run(&mut thief) == low);
+        low_runs += u32::from(run_next(&mut thief, slice) == low);
     }
     assert!((9..=11).contains(&low_runs), "low threads had {low_runs} slices of 160");
 }
